@@ -1,0 +1,1 @@
+"""Building blocks that know nothing of control: pytrees, noise, small linear algebra, statuses."""

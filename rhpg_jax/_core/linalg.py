@@ -1,0 +1,63 @@
+"""Products that stay fast for tiny matrices under `vmap`, and powers of a closed loop."""
+
+import functools
+import operator
+from collections.abc import Iterable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# Up to this inner size a written-out sum fuses with its neighbours and vectorises across runs.
+_WRITTEN_OUT = 4
+
+
+def _total(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """(k,) . (k,) -> ()."""
+    products = a * b
+    return _total(products) if len(products) <= _WRITTEN_OUT else products.sum()
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """(i, k) @ (k, j) -> (i, j), or (i, k) @ (k,) -> (i,), at full precision on every backend."""
+    inner = left.shape[1]
+    if inner > _WRITTEN_OUT:
+        return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+    if right.ndim == 1:
+        return _total(left[:, k] * right[k] for k in range(inner))
+    return _total(left[:, k, None] * right[None, k] for k in range(inner))
+
+
+def quadratic_form(matrix: Array, vector: Array) -> Array:
+    return dot(vector, matmul(matrix, vector))
+
+
+def congruence(inner: Array, outer: Array) -> Array:
+    """outer' @ inner @ outer."""
+    return matmul(outer.T, matmul(inner, outer))
+
+
+def symmetrize(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
+
+
+def all_finite(*arrays: Array) -> Array:
+    return functools.reduce(operator.and_, (jnp.isfinite(array).all() for array in arrays))
+
+
+def dies_out(closed_loop: Array, log2_steps: int) -> Array:
+    """Whether x -> closed_loop @ x comes to rest in 2**log2_steps steps. Squares, as TPUs lack `eig`."""
+
+    def undecided(state: tuple[Array, Array]) -> Array:
+        squarings, power = state
+        size = jnp.abs(power).sum()
+        return (squarings < log2_steps) & (size > 1e-4) & jnp.isfinite(size)
+
+    _, power = jax.lax.while_loop(
+        undecided, lambda state: (state[0] + 1, matmul(state[1], state[1])), (jnp.int32(0), closed_loop)
+    )
+    return jnp.abs(power).sum() <= 1e-4

@@ -1,0 +1,107 @@
+"""Counter-based random numbers: each is a pure function of a key and its place.
+
+No state is carried from step to step, so a run's noise does not depend on the block size, on its
+neighbours or on the device. The hash is JAX's Threefry-2x32, written out because JAX's own lowers to
+a loop that does not fuse on CPU.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+@jax.jit
+def threefry(key0: Array, key1: Array, word0: Array, word1: Array) -> tuple[Array, Array]:
+    """Hash two uint32 words under a two-word key, elementwise."""
+    keys = (key0, key1, key0 ^ key1 ^ _PARITY)
+    # Kept apart from the words: XLA's simplifier otherwise reorders these sums in circles.
+    injections = lax.optimization_barrier([keys[(k + 1) % 3] + np.uint32(k) for k in range(1, 6)])
+    word0, word1 = word0 + key0, word1 + key1
+    for group in range(5):
+        for bits in _ROTATIONS[group % 2]:
+            word0 = word0 + word1
+            word1 = ((word1 << np.uint32(bits)) | (word1 >> np.uint32(32 - bits))) ^ word0
+        word0, word1 = word0 + keys[(group + 1) % 3], word1 + injections[group]
+    return word0, word1
+
+
+class Noise(NamedTuple):
+    """A place in a random stream. Like a JAX key, one place always gives the same numbers."""
+
+    key0: Array
+    key1: Array
+    step: Array
+    member: Array  # of a minibatch
+
+    @classmethod
+    def from_key(cls, key: Array) -> "Noise":
+        """The start of the stream of a Threefry key."""
+        key0, key1 = jax.random.key_data(key)
+        return cls(key0, key1, jnp.uint32(0), jnp.uint32(0))
+
+    def at(self, step: Any, member: Any = 0) -> "Noise":
+        return self._replace(step=jnp.asarray(step, jnp.uint32), member=jnp.asarray(member, jnp.uint32))
+
+    def channel(self, number: int) -> "Noise":
+        """An independent stream, for free. Channel numbers add up when nested."""
+        return self._replace(key1=self.key1 + np.uint32(number))
+
+    def key(self) -> Array:
+        """A JAX key of this place's own."""
+        words = threefry(self.key0, self.key1, self.step, self.member)
+        return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+
+    def uniform(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        """Uniform numbers with mean 0 and variance 1."""
+        return self._within_one(shape, dtype) * math.sqrt(3)
+
+    def normal(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        """Standard normal numbers."""
+        return normal_quantile(self._within_one(shape, dtype))
+
+    def _within_one(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        """Uniform on a grid in (-1, 1) that is symmetric about 0."""
+        size = math.prod(shape)
+        slots = self.member * np.uint32(size) + jnp.arange(size, dtype=jnp.uint32)
+        high, low = threefry(self.key0, self.key1, self.step, slots)
+        # Random mantissa bits under a fixed exponent make a float in [2, 4).
+        if dtype == jnp.float64:
+            mantissa = (high.astype(jnp.uint64) << np.uint64(20)) | (low >> np.uint32(12)).astype(jnp.uint64)
+            pattern = mantissa | np.uint64(1 << 62)
+        else:
+            pattern = (high >> np.uint32(9)) | np.uint32(1 << 30)
+        centred = lax.bitcast_convert_type(pattern, dtype) - 3
+        return (centred + jnp.finfo(dtype).eps).reshape(shape)
+
+
+def normal_quantile(u: Array) -> Array:
+    """sqrt(2) erfinv(u) for |u| < 1. In float32 one polynomial takes a third of the time of `erf_inv`."""
+    if u.dtype == jnp.float64:
+        return math.sqrt(2) * lax.erf_inv(u)
+    depth = jnp.sqrt(_SHIFT - jnp.log((1 - u) * (1 + u))) - _CENTRE
+    return u * functools.reduce(lambda total, term: total * depth + term, _quantile_polynomial())
+
+
+_SHIFT, _CENTRE = 4.0, 3.0
+
+
+@functools.cache
+def _quantile_polynomial() -> list[float]:
+    """Coefficients, highest first, of sqrt(2) erfinv(u) / u in the `depth` of `normal_quantile`."""
+    from scipy.special import erfinv
+
+    def ratio(depth: np.ndarray) -> np.ndarray:
+        u = np.sqrt(-np.expm1(_SHIFT - (depth + _CENTRE) ** 2))
+        return math.sqrt(2) * erfinv(u) / u
+
+    reach = np.sqrt([_SHIFT, _SHIFT + 16]) - _CENTRE  # 1 - u^2 >= 2^-22 > e^-16 in float32
+    series = np.polynomial.Chebyshev.interpolate(ratio, 12, domain=reach)
+    return series.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()

@@ -1,0 +1,91 @@
+"""Why a run has no good answer, and what to change."""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Status(enum.IntEnum):
+    """The codes in a result's `status`. They are stored in files, so their values never change."""
+
+    OK = 0
+    DIVERGED = 1
+    NON_FINITE_COST = 2
+    UNSTABLE = 3
+    NOT_CONVERGED = 4
+    LOW_PRECISION = 5
+    NOT_QUADRATIC = 6
+    TOO_NOISY = 7
+    CAPPED = 8
+    BAD_SETTINGS = 9
+    NON_FINITE_MATRIX = 10
+    BAD_WEIGHTS = 11
+    NOT_STABILIZABLE = 12
+    NO_STABILIZING_SOLUTION = 13
+
+    @property
+    def message(self) -> str:
+        """The cause, and what to change."""
+        return _MESSAGES[self]
+
+
+_FLOAT64 = 'turn on float64 with jax.config.update("jax_enable_x64", True)'
+_MESSAGES = {
+    Status.OK: "The run finished and its gain stabilises the plant.",
+    Status.DIVERGED: (
+        "The gain overflowed, and the run froze at its last finite value. Use smaller steps, or leave out "
+        "`optimizer` and `sigma` so that pilot queries set them."
+    ),
+    Status.NON_FINITE_COST: (
+        "A query returned NaN or infinity, and the run froze. Check the simulator, or keep it in its valid "
+        "range with smaller initial states, less exploration or smaller steps."
+    ),
+    Status.UNSTABLE: (
+        "The gain does not bring the plant to rest within the longest rollout. Raise `horizon` or `steps`, "
+        "or use a larger terminal cost; for a slow simulator, raise `max_steps`."
+    ),
+    Status.NOT_CONVERGED: (
+        "The gain was still changing when the stages or the queries ran out. Raise `queries` if you set it, "
+        "and check that the plant can be stabilised."
+    ),
+    Status.LOW_PRECISION: (
+        f"Rounding errors are too large to vouch for the gain. In float32, {_FLOAT64}; in float64, rescale "
+        "the states or accept a larger `tolerance`."
+    ),
+    Status.NOT_QUADRATIC: (
+        "The costs are far from a quadratic in the state and the input. If the plant is nonlinear or "
+        "saturates, use smaller initial states or a smaller `sigma`; if it is noisy, give `queries`."
+    ),
+    Status.TOO_NOISY: "The error bar of the gain is above `tolerance`. Raise `queries` or `sigma`.",
+    Status.CAPPED: "A stage used all its steps before the study's rule stopped it. Raise `max_steps`.",
+    Status.BAD_SETTINGS: "A count or a scale of the method is zero, negative or not finite. Make it positive.",
+    Status.NON_FINITE_MATRIX: "A matrix holds NaN or infinity. Replace those entries.",
+    Status.BAD_WEIGHTS: (
+        "The weights do not form a valid cost. Make R symmetric positive definite, and make Q, "
+        "[[Q, S], [S', R]] and the terminal cost symmetric positive semidefinite."
+    ),
+    Status.NOT_STABILIZABLE: (
+        "No gain stabilises (A, B): the input does not reach an unstable mode. Add an input that does. If "
+        f"one reaches it only faintly, {_FLOAT64}."
+    ),
+    Status.NO_STABILIZING_SOLUTION: (
+        "The Riccati equation has no stabilising solution: the cost does not see a mode on the unit circle. "
+        f"Give that mode weight in Q. If it has a faint one, {_FLOAT64}."
+    ),
+}
+
+
+def first_fault(*faults: tuple[Any, Any]) -> jax.Array:
+    """The status of the first (condition, status) pair whose condition holds, or OK."""
+    status = jnp.zeros((), jnp.int32)
+    for condition, code in reversed(faults):
+        status = jnp.where(condition, jnp.asarray(code, jnp.int32), status)
+    return status
+
+
+def messages(status: Any) -> Any:
+    """The message of a status code, or nested lists of messages for an array of codes."""
+    return np.vectorize(lambda code: Status(code).message, otypes=[object])(np.asarray(status)).tolist()

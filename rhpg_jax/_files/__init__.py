@@ -1,0 +1,1 @@
+"""Plant and result files."""

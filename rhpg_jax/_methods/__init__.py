@@ -1,0 +1,1 @@
+"""Methods: what turns the cost queries of one stage into a gain."""

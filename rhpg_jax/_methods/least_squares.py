@@ -1,0 +1,238 @@
+"""Least-squares stages: fit the cost-to-go, which is a quadratic, and take its minimiser."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rhpg_jax._core import checks
+from rhpg_jax._core.linalg import all_finite
+from rhpg_jax._core.pytree import is_traced, select
+from rhpg_jax._core.status import Status, first_fault
+from rhpg_jax._methods import horizon as horizons
+from rhpg_jax._methods.base import Conclusion, Method, Report, Sizes, Stage, all_positive
+from rhpg_jax._methods.quadratic import (
+    MAX_RESCALINGS,
+    Design,
+    Fit,
+    first_spread,
+    fit_block,
+    improvement,
+    rebalance,
+    running_mean,
+    unknowns,
+)
+from rhpg_jax._problems.base import AUDIT_QUERIES
+
+MAX_SIZE = 100  # n + m: 5,050 unknowns, a few seconds and about a gigabyte for each stage
+_SEARCH_SHARE = 32  # with an open horizon, each stage but the last gets this fraction of a budget
+_MAX_MISFIT = 0.02  # of the mean cost
+
+
+class _Learnt(NamedTuple):
+    """What a finished stage hands to the next."""
+
+    gain: Array  # (m, n)
+    gain_error: Array  # Frobenius norm of its standard errors
+    cost_matrix: Array  # (n, n) fitted, under that gain
+    value_error: Array
+
+
+class _State(NamedTuple):
+    previous: _Learnt
+    spread: Array  # (m, m) the exploration is spread @ eta
+    fit: Fit
+    blocks: Array  # in `fit`
+    planned: Array  # blocks for this stage
+    rescalings: Array
+    spent: Array  # queries so far
+    final: Array  # whether this stage takes the rest of the budget
+    value_floor: Array  # below this, a cost counts as zero
+    search: horizons.Search
+
+
+class LeastSquares(Method):
+    """Fit each stage's cost-to-go to one-point queries and minimise the fit. Ours, not the paper's.
+
+    The cost-to-go is a quadratic form in (x0, u0) with d = (n+m)(n+m+1)/2 unknowns, so a little over d exact
+    queries give a stage's optimal gain, with no step size. Without `horizon=`, the horizon grows until the
+    gain settles. A stage costs O(d^3), so n + m may be at most 100.
+
+    Args:
+        queries: a budget for the whole run, for noisy costs. It is never exceeded, the error falls as
+            1/sqrt(queries), and `result.K_error` is its error bar.
+        sigma: the standard deviation of the exploration, a number or (m,). By default it is rescaled at
+            each stage until it costs about as much as x0 does.
+        tolerance: the relative error in the gain above which the status is not OK. By default 1e-4 for an
+            LQR without noise, 0.01 for a simulator, and 0.05 under a budget.
+
+    >>> import jax, rhpg_jax as rhpg
+    >>> result = rhpg.solve(rhpg.LQR(5, 0.33, 1, 1), rhpg.LeastSquares(), jax.random.key(0))
+    >>> print(f"{result.K[0, 0]:.3f}", result.ok)
+    14.548 True
+    """
+
+    _gives_error = True
+
+    def __init__(self, *, queries: Any = None, sigma: Any = None, tolerance: Any = None) -> None:
+        self.queries = None if queries is None else checks.counts("queries", queries)
+        self.sigma = None if sigma is None else checks.positive("sigma", sigma, max_ndim=1)
+        self.tolerance = None if tolerance is None else checks.positive("tolerance", tolerance)
+
+    def _design(self, sizes: Sizes) -> Design:
+        d = unknowns(sizes.n + sizes.m)
+        if self.queries is not None:
+            queries = 3 * d + 24
+        elif sizes.exact and sizes.dtype == jnp.float64:
+            queries = d + 2 + d // 10
+        else:
+            queries = 2 * d + 8  # spare queries average out rounding and expose a misfit
+        return Design(sizes, queries, sizes.n, intercept=not sizes.exact)
+
+    def _check(self, sizes: Sizes, horizon: int | None) -> None:
+        size = sizes.n + sizes.m
+        if size > MAX_SIZE:
+            raise ValueError(
+                f"LeastSquares handles n + m up to {MAX_SIZE}, but this problem has {size}, which means "
+                f"{unknowns(size):,} unknowns at each stage. Use TwoPoint or OnePoint, whose steps cost O(n^2)."
+            )
+        if self.sigma is not None and self.sigma.shape not in [(), (sizes.m,)]:
+            raise ValueError(f"sigma has shape {self.sigma.shape}, but it must be a number or {(sizes.m,)}.")
+        if self.queries is not None and not is_traced(self.queries):
+            least = self._design(sizes).queries * (_SEARCH_SHARE if horizon is None else 2 * horizon + 2)
+            if self.queries < least:
+                raise ValueError(f"queries must be at least {least:,} for this problem, but it is {self.queries}.")
+
+    def _fault(self) -> Array:
+        return first_fault((~all_positive(self.queries, self.sigma, self.tolerance), Status.BAD_SETTINGS))
+
+    def _working_size(self, sizes: Sizes, block: int) -> int:
+        design = self._design(sizes)
+        return 6 * design.queries * design.terms
+
+    def _init(self, sizes: Sizes) -> _State:
+        n, m, dtype = sizes.n, sizes.m, sizes.dtype
+        spread = first_spread(sizes) if self.sigma is None else jnp.diag(self.sigma.astype(dtype) * jnp.ones(m, dtype))
+        zero, none = jnp.zeros((), dtype), jnp.int32(0)
+        previous = _Learnt(jnp.zeros((m, n), dtype), zero, jnp.zeros((n, n), dtype), zero)
+        fit, search = self._design(sizes).blank(), horizons.start_search(dtype)
+        return _State(previous, spread, fit, none, none, none, none, jnp.array(False), zero, search)
+
+    def _blocks_left(self, state: _State, sizes: Sizes) -> Array:
+        assert self.queries is not None
+        return (self.queries - AUDIT_QUERIES - state.spent) // self._design(sizes).queries
+
+    def _begin(self, state: _State, stage: Stage) -> tuple[_State, Report]:
+        planned, final = jnp.int32(1), stage.index == 0
+        if self.queries is not None:
+            left, total = self._blocks_left(state, stage.sizes), self.queries // self._design(stage.sizes).queries
+            if stage.open_horizon:
+                final |= (state.search.calm >= 2) | (left <= total // 4)
+                share = total // _SEARCH_SHARE
+            else:
+                # Errors of earlier stages reach the last gain only squared, so the last stage gets half.
+                share = total // (2 * jnp.maximum(stage.depth + stage.index, 1))
+            planned = jnp.maximum(jnp.where(final, left, share), 1)
+        state = state._replace(blocks=jnp.int32(0), planned=planned, rescalings=jnp.int32(0), final=final)
+        return state, Report(state.previous.gain, jnp.int32(0), self._budget_fault(state, stage), jnp.zeros(()))
+
+    def _budget_fault(self, state: _State, stage: Stage) -> Array:
+        if self.queries is None:
+            return jnp.int32(0)
+        exhausted = (self._blocks_left(state, stage.sizes) < 1) & (state.blocks < state.planned)
+        return first_fault((exhausted, Status.NOT_CONVERGED))
+
+    def _advance(self, state: _State, stage: Stage) -> tuple[_State, Report]:
+        """One block of queries. A first block whose exploration was far off only serves to rescale it."""
+        design, gain = self._design(stage.sizes), state.previous.gain
+        block = fit_block(design, stage.oracle, stage.noise.at(state.blocks + state.rescalings), gain, state.spread)
+        state = state._replace(spent=state.spent + design.queries)
+        kept = state._replace(fit=running_mean(state.fit, block, state.blocks + 1), blocks=state.blocks + 1)
+        if self.sigma is None:
+            spread, balanced = rebalance(design, block, state.spread, state.value_floor)
+            planned = jnp.maximum(state.planned - 1, 1)
+            retry = state._replace(spread=spread, rescalings=state.rescalings + 1, planned=planned)
+            kept = select(balanced | (state.blocks > 0) | (state.rescalings == MAX_RESCALINGS), kept, retry)
+        state = kept
+        improved = gain + improvement(design, state.fit, state.spread, state.blocks)[0]
+        gain = jnp.where((state.blocks > 0) & all_finite(improved), improved, gain)
+        budget_fault = self._budget_fault(state, stage)
+        status = first_fault(
+            (~all_finite(block.residual), self._overflow_status(stage.sizes)), (budget_fault != 0, budget_fault)
+        )
+        progress = jnp.where(state.blocks < state.planned, jnp.minimum(state.blocks / state.planned, 1 - 1e-6), 1)
+        return state, Report(gain, jnp.int32(design.queries), status, progress)
+
+    @staticmethod
+    def _overflow_status(sizes: Sizes) -> Status:
+        return Status.LOW_PRECISION if sizes.exact and sizes.dtype == jnp.float32 else Status.NON_FINITE_COST
+
+    def _conclude(self, state: _State, stage: Stage) -> tuple[_State, Conclusion]:
+        sizes, fit, previous = stage.sizes, state.fit, state.previous
+        design, eps = self._design(sizes), jnp.finfo(sizes.dtype).eps
+        blocks = state.blocks.astype(sizes.dtype)
+        correction, error = improvement(design, fit, state.spread, blocks)
+        H_ee, H_ex, H_xx = fit.blocks(design)
+        learnt = _Learnt(
+            gain=previous.gain + correction,
+            gain_error=jnp.linalg.norm(error),
+            cost_matrix=H_xx - H_ex.T @ jnp.linalg.solve(H_ee, H_ex),
+            value_error=fit.standard_errors(blocks)[-1],
+        )
+        floor = jnp.where(stage.depth == 0, eps * fit.value(design), state.value_floor)
+        value = jnp.abs((learnt.cost_matrix * fit.moment).sum()) + floor
+        # A gain that is zero has no relative error, so it is judged against the size at which gains matter.
+        typical_gain = jnp.sqrt(value / jnp.trace(H_ee) * (state.spread**2).sum() / jnp.trace(fit.moment))
+        gain_size = jnp.linalg.norm(learnt.gain) + 1e-7 * typical_gain
+        doubt = (1 if self.queries is not None else 3) * learnt.gain_error / gain_size
+
+        conclusion, search, last = Conclusion(error=error), state.search, state.final
+        unsettled = jnp.array(False)
+        if stage.open_horizon:
+            changes = jnp.stack([
+                jnp.linalg.norm(correction) / gain_size,
+                jnp.abs(((learnt.cost_matrix - previous.cost_matrix) * fit.moment).sum()) / value,
+            ])  # fmt: skip
+            jitter = 3 * jnp.stack([
+                jnp.hypot(learnt.gain_error, previous.gain_error) / gain_size,
+                jnp.hypot(learnt.value_error, previous.value_error) / value,
+            ])  # fmt: skip
+            is_calm = (changes <= jitter + max(1e-4, 10 * eps**0.5)).all() & (stage.depth > 0)
+            search = horizons.continue_search(search, changes.max(), is_calm, self.queries is not None, sizes.max_steps)
+            if self.queries is None:
+                # Rounding that no residual shows can keep the gain trembling; then more stages do not help.
+                settled = (search.calm >= 2) & ((changes <= jitter + 1e-7).all() | (search.calm >= 5))
+                last, unsettled, doubt = last | settled, ~settled, jnp.maximum(doubt, changes.max())
+            else:
+                search = search._replace(repeats=jnp.where(search.calm >= 2, 1, search.repeats))
+                unsettled = state.search.calm < 2
+            background = fit.constant(design) + fit.residual
+            wanted = ~last & (state.blocks == state.planned) & all_finite(learnt.gain)
+            search, queries, steps = horizons.probe(search, stage, learnt.gain, value, background, wanted)
+            conclusion = conclusion._replace(
+                repeats=jnp.where(last, 1, search.repeats), last=last, queries=queries, simulated_steps=steps
+            )
+
+        convex = all_finite(learnt.gain, jnp.linalg.cholesky(H_ee))
+        status = jnp.where(last | ~convex, self._verdict(sizes, state, convex, unsettled, doubt), 0)
+        spread = state.spread if self.sigma is not None else rebalance(design, fit, state.spread, floor)[0]
+        state = state._replace(
+            previous=learnt, spread=spread, spent=state.spent + conclusion.queries, value_floor=floor, search=search
+        )
+        return state, conclusion._replace(status=status)
+
+    def _verdict(self, sizes: Sizes, state: _State, convex: Array, unsettled: Array, doubt: Array) -> Array:
+        """The status of a last stage whose gain has a relative error of up to `doubt`."""
+        design, fit, budgeted = self._design(sizes), state.fit, self.queries is not None
+        default = 0.05 if budgeted else 1e-4 if sizes.exact else 0.01
+        inaccurate = ~convex | ~(doubt <= (default if self.tolerance is None else self.tolerance))
+        if sizes.exact:
+            out_of_stages = Status.NOT_CONVERGED if sizes.dtype == jnp.float64 else Status.LOW_PRECISION
+            return first_fault((convex & unsettled, out_of_stages), (inaccurate, Status.LOW_PRECISION))
+        misfit = fit.residual * (fit.bend_size(state.blocks.astype(sizes.dtype)) if budgeted else 1)
+        mean_cost = fit.value(design) + jnp.trace(fit.blocks(design)[0])
+        return first_fault(
+            (misfit > _MAX_MISFIT * mean_cost, Status.NOT_QUADRATIC),
+            (convex & unsettled, Status.NOT_CONVERGED),
+            (inaccurate, Status.TOO_NOISY if budgeted else Status.NOT_QUADRATIC),
+        )

@@ -1,0 +1,172 @@
+"""Fit a quadratic to one-point queries around a gain, and scale the exploration to suit it.
+
+With u0 = -K x0 + spread @ eta, the cost is z'Hz (+ a constant under noise) in z = (eta, x0). Regressing on
+eta rather than on u0 keeps the fit well conditioned however large K is.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from rhpg_jax._core.linalg import all_finite
+from rhpg_jax._core.noise import Noise
+from rhpg_jax._methods.base import PERTURBATIONS, Oracle, Sizes
+
+MAX_RESCALINGS = 8  # of the exploration, in one stage
+
+
+def unknowns(size: int) -> int:
+    """The number of coefficients of a quadratic form in `size` variables."""
+    return size * (size + 1) // 2
+
+
+class Design(NamedTuple):
+    """The static shape of a fit."""
+
+    sizes: Sizes
+    queries: int
+    states: int  # how many entries of x0 are regressed on: all, or none if there are too many
+    intercept: bool
+
+    @property
+    def input_terms(self) -> int:
+        """The leading coefficients: those that involve eta, and so decide the gain."""
+        return unknowns(self.sizes.m + self.states) - unknowns(self.states)
+
+    @property
+    def terms(self) -> int:
+        return unknowns(self.sizes.m + self.states) + self.intercept
+
+    def unpack(self, coefficients: Array) -> Array:
+        """The symmetric H whose upper triangle, row by row, starts with `coefficients`."""
+        size = self.sizes.m + self.states
+        position = np.zeros((size, size), np.int32)
+        position[np.triu_indices(size)] = np.arange(unknowns(size))
+        padded = jnp.pad(coefficients, (0, self.terms - len(coefficients)))
+        return padded[np.maximum(position, position.T)]
+
+    def blank(self) -> "Fit":
+        n, k = self.sizes.n, self.input_terms + 1
+        return Fit(*(jnp.zeros(shape, self.sizes.dtype) for shape in [self.terms, (k, k), (), (n, n), 3]))
+
+
+class Fit(NamedTuple):
+    """The fit to one block of queries, or the mean of the fits to several."""
+
+    coefficients: Array  # (terms,)
+    covariance: Array  # of one block's input terms and its `value`, in units of `residual` squared
+    residual: Array  # the standard deviation of what the quadratic does not explain
+    moment: Array  # (n, n) the mean of x0 x0'
+    bend: Array  # (3,) the evidence for a quartic term; see `bend_size`
+
+    def blocks(self, design: Design) -> tuple[Array, Array, Array]:
+        """H_ee (m, m), H_ex (m, states) and H_xx (states, states)."""
+        H, m = design.unpack(self.coefficients), design.sizes.m
+        return H[:m, :m], H[:m, m:], H[m:, m:]
+
+    def value(self, design: Design) -> Array:
+        """The mean cost without exploration or noise."""
+        return jnp.maximum((self.blocks(design)[2] * self.moment[: design.states, : design.states]).sum(), 0)
+
+    def constant(self, design: Design) -> Array:
+        return jnp.abs(self.coefficients[-1]) * design.intercept
+
+    def standard_errors(self, blocks: Any = 1) -> Array:
+        """Of the input terms and, last, of `value`, for a mean over `blocks` blocks."""
+        return self.residual * jnp.sqrt(jnp.diag(self.covariance) / blocks)
+
+    def bend_size(self, blocks: Array) -> Array:
+        """The size of a quartic term in the costs, in units of `residual`; 0 if noise can explain it."""
+        overlap, variance, length = self.bend
+        significant = overlap**2 * blocks > 25 * variance
+        return jnp.where(significant, jnp.abs(overlap) / jnp.sqrt(length), 0)
+
+
+def fit_block(design: Design, oracle: Oracle, noise: Noise, gain: Array, spread: Array) -> Fit:
+    """Make `design.queries` queries and fit them by QR."""
+    m, dtype = design.sizes.m, design.sizes.dtype
+    eta = noise.channel(PERTURBATIONS).uniform((design.queries, m), dtype)
+    x0, costs = oracle.sample(noise, gain, eta @ spread.T)
+    z = jnp.hstack([eta, x0[:, : design.states]])
+    rows, columns = np.triu_indices(z.shape[1])
+    features = z[:, rows] * z[:, columns] * np.where(rows == columns, 1, 2).astype(dtype)[None]
+    # The functionals whose errors matter: each input term, and the mean cost that x0 accounts for.
+    state_terms = jnp.where(np.arange(len(rows)) < design.input_terms, 0, features.mean(axis=0))
+    functionals = jnp.vstack([jnp.eye(design.input_terms, len(rows), dtype=dtype), state_terms])
+    quartic = ((z**2 / (z**2).mean(axis=0, keepdims=True)).mean(axis=1)) ** 2
+    if design.intercept:
+        # On a sphere |x0|^2 is a constant too: one faint extra row keeps the two apart.
+        features = jnp.pad(features, ((0, 1), (0, 1))).at[:, -1].set(1).at[-1, -1].set(1e-3)
+        functionals = jnp.pad(functionals, ((0, 0), (0, 1)))
+        costs, quartic = jnp.pad(costs, (0, 1)), jnp.pad(quartic, (0, 1))
+
+    basis, triangle = jnp.linalg.qr(features)
+    coefficients = solve_triangular(triangle, costs @ basis)
+    residuals = costs - features @ coefficients
+    # Few spare queries can leave a small residual by luck; it is never below the costs' own rounding.
+    floor = jnp.finfo(dtype).eps * jnp.abs(costs) + jnp.finfo(dtype).tiny
+    # Dividing by sqrt(1 - leverage) undoes the fit's pull, which makes the sandwich covariance unbiased.
+    errors = jnp.maximum(jnp.abs(residuals) / jnp.sqrt(jnp.maximum(1 - (basis**2).sum(axis=1), 1e-4)), floor)
+    residual = errors.max() * jnp.sqrt(((errors / errors.max()) ** 2).mean())  # squares could overflow
+    influence = (errors / residual)[:, None] * (basis @ solve_triangular(triangle, functionals.T, trans="T"))
+    quartic -= basis @ (quartic @ basis)
+    bend = jnp.stack([quartic * residuals / residual, (quartic * errors / residual) ** 2, quartic**2])
+    bend = bend.mean(axis=1).at[1].divide(design.queries)
+    return Fit(coefficients, influence.T @ influence, residual, x0.T @ x0 / design.queries, bend)
+
+
+def running_mean(mean: Fit, block: Fit, count: Array) -> Fit:
+    """Add the `count`-th block to the mean of those before it."""
+    weight = 1 / count.astype(block.residual.dtype)
+    residual = jnp.hypot(mean.residual * jnp.sqrt(1 - weight), block.residual * jnp.sqrt(weight))
+
+    def in_new_units(fit: Fit) -> Fit:
+        ratio = fit.residual / residual
+        bend = fit.bend * jnp.stack([ratio, ratio**2, jnp.ones_like(ratio)])
+        return fit._replace(covariance=fit.covariance * ratio**2, bend=bend, residual=residual)
+
+    def mix(old: Array, new: Array) -> Array:
+        return jnp.where(count == 1, new, old + weight * (new - old))
+
+    return jax.tree.map(mix, in_new_units(mean), in_new_units(block))
+
+
+def improvement(design: Design, fit: Fit, spread: Array, blocks: Array) -> tuple[Array, Array]:
+    """What to add to the gain in order to minimise the fit (m, n), and its standard error (m, n)."""
+    m, terms = design.sizes.m, design.input_terms
+    scale = jnp.abs(fit.coefficients[0])
+
+    def correction(coefficients: Array) -> Array:
+        H = design.unpack(coefficients)
+        return spread @ jnp.linalg.solve(H[:m, :m], H[:m, m:])
+
+    coefficients = fit.coefficients[:terms] / scale
+    sensitivity = jax.jacfwd(correction)(coefficients)
+    variance = ((sensitivity @ fit.covariance[:terms, :terms]) * sensitivity).sum(axis=-1)
+    return correction(coefficients), fit.residual / scale * jnp.sqrt(jnp.abs(variance) / blocks)
+
+
+def rebalance(design: Design, fit: Fit, spread: Array, floor: Any = 0.0) -> tuple[Array, Array]:
+    """A spread whose exploration costs about as much as x0 does, and whether `spread` was near enough.
+
+    This is what makes the methods blind to the units of the inputs and of the cost.
+    """
+    m = design.sizes.m
+    curvatures, directions = jnp.linalg.eigh(fit.blocks(design)[0])
+    doubt = 3 * jnp.diag(design.unpack(fit.standard_errors()[:-1]))[:m].max()
+    resolved = curvatures > doubt
+    wanted = (fit.value(design) + 4 * fit.residual + floor) / m
+    ratios = wanted / jnp.where(resolved, curvatures, doubt / 4)
+    leeway = jnp.finfo(spread.dtype).eps ** -0.35 if design.sizes.exact and design.states else 30.0
+    balanced = (resolved & (ratios < leeway) & (ratios > 1 / leeway)).all()
+    rescaled = spread @ (directions * jnp.sqrt(ratios)[None])
+    return jnp.where(all_finite(rescaled), rescaled, spread), balanced
+
+
+def first_spread(sizes: Sizes) -> Array:
+    """(m, m) exploration for the very first queries: small, as a simulator may be nonlinear."""
+    return (1.0 if sizes.exact else 0.01) * jnp.eye(sizes.m, dtype=sizes.dtype)

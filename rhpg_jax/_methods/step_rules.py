@@ -1,0 +1,53 @@
+"""The default exploration and step sizes, from a pilot's survey. docs/methods.md derives them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rhpg_jax._core.linalg import matmul
+from rhpg_jax._methods.pilot import Survey
+
+
+class StepRule(NamedTuple):
+    """Step i is -left @ gradient @ right / (1 + decay * i)."""
+
+    left: Array  # (m, m), or a number
+    right: Array | None  # (n, n)
+    decay: Array
+
+    def update(self, gradient: Array, step: Array) -> Array:
+        scaled = self.left * gradient if self.right is None else matmul(matmul(self.left, gradient), self.right)
+        return scaled * (-1 / (1 + self.decay * step.astype(gradient.dtype)))
+
+
+def one_point_sigma(survey: Survey) -> Array:
+    """(m,) exploration that makes up a third of the cost, near where the estimator's variance is least."""
+    return jnp.sqrt(survey.level / (3 * len(survey.curvature) * jnp.diag(survey.curvature)))
+
+
+def newton_rule(survey: Survey, sigma: Array, batch: int, baseline: bool) -> StepRule:
+    """c / (i + theta) times the Newton step, with a first step that the estimator's noise cannot blow up."""
+    inverse_curvature = jnp.linalg.inv(survey.curvature)
+    noise_gain = len(survey.moment) * (survey.level * jnp.diag(inverse_curvature) / sigma**2).sum()
+    first_step = 1 / (4 + 12 * noise_gain / batch)
+    # c = 1 is best in the limit. More forgets the start faster, which pays once a baseline removes the noise.
+    c = 4.0 if baseline else 1.5
+    return StepRule(first_step * inverse_curvature / 2, jnp.linalg.inv(survey.moment), first_step / c)
+
+
+def two_point_radius(survey: Survey) -> Array:
+    """A radius at which the perturbation costs about as much as x0 does."""
+    entries = len(survey.curvature) * len(survey.moment)
+    return jnp.sqrt(survey.level * entries / (jnp.trace(survey.curvature) * jnp.trace(survey.moment)))
+
+
+def two_point_rule(survey: Survey, batch: int, exact: bool) -> StepRule:
+    """The constant step that shrinks the mean squared error fastest in the stiffest direction.
+
+    With exact costs the estimate vanishes at the optimum, so a constant step converges. Otherwise it decays.
+    """
+    m, n = len(survey.curvature), len(survey.moment)
+    hessian = 2 * jnp.outer(jnp.linalg.eigvalsh(survey.curvature), jnp.linalg.eigvalsh(survey.moment))
+    step = 1 / (hessian.max() * (1 + (m * n * (n + 2) - 1) / batch))
+    return StepRule(step, None, jnp.zeros_like(step) if exact else step * hessian.min() / 1.5)

@@ -1,0 +1,1 @@
+"""Problems: what answers cost queries."""

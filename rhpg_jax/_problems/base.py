@@ -1,0 +1,111 @@
+"""What a problem must provide. This file knows no model, so methods and the solver may import it."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rhpg_jax._core.noise import Noise
+from rhpg_jax._core.pytree import Pytree
+
+Carry = TypeVar("Carry")
+
+
+class Tail(NamedTuple):
+    """The frozen gains that follow a query's first step, in the order they were learnt: last step first."""
+
+    gains: Array  # (capacity, m, n)
+    repeats: Array | None  # (capacity,) steps for which each gain is held; None for one step each
+    depth: Array  # how many gains are frozen; the same for all runs, so loops over it need no masks
+    summary: Any  # whatever the problem keeps in order to answer faster
+
+    def steps(self) -> Array:
+        return self.depth if self.repeats is None else self.repeats.sum()
+
+    def fold(self, step: Callable[[Carry, Array], Carry], carry: Carry, limit: int) -> Carry:
+        """Apply `step(carry, gain)` along the tail in order of time, at most `limit` times."""
+        repeats = self.repeats
+        if repeats is None:
+            return lax.fori_loop(0, self.depth, lambda t, c: step(c, self.gains[self.depth - 1 - t]), carry)
+
+        def hold(stage: Array, state: tuple[Carry, Array]) -> tuple[Carry, Array]:
+            carry, room = state
+            index = self.depth - 1 - stage
+            steps = jnp.minimum(repeats[index], room.astype(repeats.dtype)).astype(jnp.int32)
+            gain = self.gains[index]
+            return lax.fori_loop(0, steps, lambda _, c: step(c, gain), carry), room - steps
+
+        return lax.fori_loop(0, self.depth, hold, (carry, jnp.int32(limit)))[0]
+
+
+class Problem(Pytree, abc.ABC):
+    """A plant behind cost queries. Subclasses set `n`, `m` and `max_steps`, the longest rollout."""
+
+    n: int
+    m: int
+    max_steps: int
+
+    @property
+    def dtype(self) -> Any:
+        return jax.dtypes.canonicalize_dtype(float)
+
+    @abc.abstractmethod
+    def _draw(self, noise: Noise) -> Any:
+        """An episode: the randomness that fixes one x0. May use channels 0 to 7 of `noise`."""
+
+    @abc.abstractmethod
+    def _play(self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int) -> tuple[Array, Array]:
+        """x0 (n,) and the cost of u0 = -gain @ x0 + offset followed by `tail`.
+
+        Another `attempt` at an episode has the same x0 and fresh disturbances.
+        """
+
+    @property
+    def _exact(self) -> bool:
+        """Whether costs are a quadratic form in (x0, u0) up to rounding."""
+        return False
+
+    @property
+    def _noisy(self) -> bool:
+        return False
+
+    @property
+    def _on_host(self) -> bool:
+        """Whether queries run in Python, so that none may be made in vain."""
+        return False
+
+    def _fault(self) -> Array:
+        """The status of faults that could not be raised because the values were traced."""
+        return jnp.int32(0)
+
+    def _terminal_summary(self) -> Any:
+        return None
+
+    def _extend_summary(self, summary: Any, gain: Array, repeats: Array | None) -> Any:
+        return summary
+
+    def _run(self, computation: Callable[[], Carry]) -> Carry:
+        """Call the compiled solver. A problem that runs Python code passes on its exceptions here."""
+        return computation()
+
+    def _audit(self, gain: Array, noise: Noise) -> tuple[Array, int]:
+        """Whether the final gain brings the plant to rest, and the queries it took to tell.
+
+        At rest, the second half of the longest rollout adds next to nothing to the cost; under steady
+        noise it adds about as much as the first half.
+        """
+
+        def cost(episode: Any, steps: Array) -> Array:
+            tail = Tail(gain[None], steps[None] - 1, jnp.int32(1), None)
+            return self._play(tail, episode, gain, jnp.zeros(self.m, self.dtype), 0)[1]
+
+        lengths = jnp.array([max(self.max_steps // 2, 1), self.max_steps], self.dtype)
+        episodes = jax.vmap(lambda member: self._draw(noise.at(0, member)))(jnp.arange(AUDIT_QUERIES // 2))
+        half, whole = jax.vmap(jax.vmap(cost, (0, None)), (None, 0))(episodes, lengths).sum(axis=1)
+        return jnp.abs(whole - half) <= (3 if self._noisy else 0.05) * jnp.abs(half), AUDIT_QUERIES
+
+
+AUDIT_QUERIES = 4

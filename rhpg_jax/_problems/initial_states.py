@@ -1,0 +1,64 @@
+"""Distributions of x0."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rhpg_jax._core.linalg import dot, matmul
+from rhpg_jax._core.noise import Noise
+from rhpg_jax._core.pytree import Pytree, as_pytree, is_traced
+from rhpg_jax._model.matrices import as_weight
+
+_KINDS = ("uniform", "sphere", "gaussian")
+
+
+class InitialStates(Pytree):
+    """A named distribution with mean 0, shaped to a covariance; or the user's sampler."""
+
+    _static = ("kind", "n")
+
+    def __init__(self, x0: str | Callable[[Array], Array], n: int, covariance: Any = None) -> None:
+        self.n = n
+        self.sampler: Any = None
+        self.factor = None  # (n, n), with factor @ factor' = covariance
+        if callable(x0):
+            if covariance is not None:
+                raise ValueError("covariance shapes the named x0 distributions; with a sampler, leave it out.")
+            self.kind, self.sampler = "sampler", as_pytree(x0)
+            if (shape := sample_shape(self.sampler)) != (n,):
+                raise ValueError(f"x0(key) returns shape {shape}, but the state has shape {(n,)}.")
+        elif isinstance(x0, str) and x0 in _KINDS:
+            self.kind = x0
+        else:
+            raise ValueError(f"x0 must be one of {_KINDS} or a function of a key, but it is {x0!r:.60}.")
+        if covariance is not None:
+            covariance = as_weight("covariance", covariance, n, f"A has shape {(n, n)}", definite=True)
+            self.factor = (jnp if is_traced(covariance) else np).linalg.cholesky(covariance)
+
+    def draw(self, noise: Noise, dtype: Any) -> Array:
+        """One x0, (n,)."""
+        if self.kind == "sampler":
+            return jnp.asarray(self.sampler(noise.key()), dtype)
+        x = noise.uniform((self.n,), dtype) if self.kind == "uniform" else noise.normal((self.n,), dtype)
+        if self.kind == "sphere":
+            x = x * jnp.sqrt(self.n / dot(x, x))
+        return x if self.factor is None else matmul(self.factor.astype(dtype), x)
+
+    def covariance(self) -> np.ndarray:
+        """E[x0 x0'], (n, n), for a named distribution."""
+        factor = np.eye(self.n) if self.factor is None else np.asarray(self.factor, float)
+        return factor @ factor.T
+
+    def squared_norm_bound(self) -> float:
+        """A bound on |x0|^2, for a named distribution; infinity for the Gaussian."""
+        unshaped = {"uniform": 3 * self.n, "sphere": self.n, "gaussian": math.inf}[self.kind]
+        return unshaped * float(np.linalg.norm(self.covariance(), 2))
+
+
+def sample_shape(sampler: Callable[[Array], Array]) -> tuple[int, ...]:
+    return jax.eval_shape(lambda: jnp.asarray(sampler(jax.random.key(0)))).shape

@@ -1,0 +1,182 @@
+"""The linear-quadratic problem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rhpg_jax._core import checks
+from rhpg_jax._core.linalg import all_finite, congruence, dies_out, dot, matmul, quadratic_form, symmetrize
+from rhpg_jax._core.noise import Noise
+from rhpg_jax._core.pytree import is_traced
+from rhpg_jax._core.status import Status, first_fault
+from rhpg_jax._model.matrices import Model, as_model, as_weight, definite_diagonal, is_definite, value_fault
+from rhpg_jax._model.riccati import solve_riccati
+from rhpg_jax._problems.base import Problem, Tail
+from rhpg_jax._problems.initial_states import InitialStates
+from rhpg_jax._problems.rollout import rollout as stepwise_cost
+
+
+class LQR(Problem):
+    """The plant x' = Ax + Bu with the cost x'Qx + u'Ru + 2x'Su a step, hidden behind cost queries.
+
+    Concrete bad input raises `ValueError`; traced bad input comes back as the status of `solve`.
+    A plain number for a weight or a covariance multiplies the identity.
+
+    Args:
+        A: (n, n) state matrix.
+        B: (n, m) input matrix; flat for one input.
+        Q: (n, n) semidefinite state weight.
+        R: (m, m) definite input weight.
+        S: (n, m) cross weight.
+        terminal: (n, n) terminal weight Q_N. By default Q, with its diagonal raised if Q is singular, so
+            that no unstable mode goes unseen.
+        x0: "uniform" (bounded), "sphere", "gaussian", or a function from a JAX key to an (n,) state.
+        covariance: (n, n) covariance of a named x0 distribution; the identity by default.
+        process_noise: the standard deviation of Gaussian noise added to the state at each step: a number,
+            an (n,) vector, or an (n, k) matrix G for noise with covariance GG'.
+        cost_noise: the standard deviation of Gaussian noise added to each observed cost.
+        rollout: simulate step by step rather than in closed form. Process noise implies it.
+
+    >>> import rhpg_jax as rhpg
+    >>> problem = rhpg.LQR([[1, 1], [0, 1]], [0, 1], Q=1, R=1)
+    >>> problem.n, problem.m
+    (2, 1)
+    """
+
+    _static = ("n", "m", "max_steps", "_stepwise", "_crossed")
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        Q: Any,
+        R: Any,
+        S: Any = None,
+        terminal: Any = None,
+        *,
+        x0: str | Callable[[Array], Array] = "uniform",
+        covariance: Any = None,
+        process_noise: Any = None,
+        cost_noise: Any = None,
+        rollout: bool = False,
+    ) -> None:
+        model = as_model(A, B, Q, R, S)
+        self.n, self.m = model.B.shape
+        if terminal is None:
+            terminal = model.Q + ~is_definite(model.Q) * definite_diagonal(model)
+        else:
+            terminal = as_weight("terminal", terminal, self.n, f"A has shape {model.A.shape}")
+        self._initial_states = InitialStates(x0, self.n, covariance)
+        self._process_noise = _noise_scale("process_noise", process_noise, [(), (self.n,), (self.n, -1)])
+        self._cost_noise = _noise_scale("cost_noise", cost_noise, [()])
+        self._traced_fault: Any = np.int32(0)
+        if is_traced((model, terminal, self._initial_states.factor)):
+            self._traced_fault = _find_fault(model, terminal, self._initial_states.factor)
+        self.A, self.B, self.Q, self.R, self.S = model.symmetrized()
+        self.terminal = symmetrize(terminal).astype(model.A.dtype)
+        self._crossed = is_traced(model.S) or bool(model.S.any())
+        self._stepwise = bool(rollout) or self._process_noise is not None
+        self.max_steps = 2**20 if self._stepwise else 2**40
+
+    @property
+    def dtype(self) -> Any:
+        return jax.dtypes.canonicalize_dtype(self.A.dtype)
+
+    @property
+    def _model(self) -> Model:
+        return Model(self.A, self.B, self.Q, self.R, self.S)
+
+    @property
+    def _noisy(self) -> bool:
+        return self._process_noise is not None or self._cost_noise is not None
+
+    @property
+    def _exact(self) -> bool:
+        return not self._noisy
+
+    def _fault(self) -> Array:
+        return self._traced_fault
+
+    def _draw(self, noise: Noise) -> tuple[Array, Noise | None]:
+        disturbances = Noise.from_key(noise.channel(1).key()) if self._noisy else None
+        return self._initial_states.draw(noise, self.dtype), disturbances
+
+    def _play(self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int) -> tuple[Array, Array]:
+        x0, disturbances = episode
+        u0 = offset - matmul(gain, x0)
+
+        def step(x: Array, u: Array, time: Array) -> tuple[Array, Array]:
+            cost = quadratic_form(self.Q, x) + quadratic_form(self.R, u)
+            if self._crossed:
+                cost += 2 * dot(x, matmul(self.S, u))
+            x = matmul(self.A, x) + matmul(self.B, u)
+            if self._process_noise is not None:
+                x += self._disturbance(disturbances.at(time, attempt))
+            return x, cost
+
+        if self._stepwise:
+            cost = stepwise_cost(step, lambda x: quadratic_form(self.terminal, x), tail, x0, u0, self.max_steps)
+        else:
+            x1, cost = step(x0, u0, jnp.int32(0))
+            cost += quadratic_form(tail.summary, x1)
+        if self._cost_noise is not None:
+            reading = disturbances.channel(1).at(0, attempt).normal((), self.dtype)
+            cost += self._cost_noise.astype(self.dtype) * reading
+        return x0, cost
+
+    def _disturbance(self, noise: Noise) -> Array:
+        scale = self._process_noise.astype(self.dtype)
+        if scale.ndim == 2:
+            return matmul(scale, noise.normal(scale.shape[1:], self.dtype))
+        return scale * noise.normal((self.n,), self.dtype)
+
+    def _terminal_summary(self) -> Array | None:
+        """The closed form keeps the tail's cost matrix, so a query's work does not grow with the horizon."""
+        return None if self._stepwise else self.terminal
+
+    def _extend_summary(self, summary: Any, gain: Array, repeats: Array | None) -> Array | None:
+        if self._stepwise:
+            return None
+        if repeats is None:
+            return self._model.cost_to_go(gain, summary)
+
+        def consume_binary_digit(state: Any) -> Any:
+            remaining, power, weight, P = state
+            P = jnp.where(remaining % 2 == 1, weight + congruence(P, power), P)
+            return remaining // 2, matmul(power, power), weight + congruence(weight, power), P
+
+        start = (repeats, self._model.closed_loop(gain), self._model.step_weight(gain), summary)
+        return symmetrize(lax.while_loop(lambda state: state[0] >= 1, consume_binary_digit, start)[3])
+
+    def _audit(self, gain: Array, noise: Noise) -> tuple[Array, int]:
+        """The plant can tell without a query. The verdict affects the status only, never the gain."""
+        return dies_out(self._model.closed_loop(gain), self.max_steps.bit_length() - 1), 0
+
+
+def _find_fault(model: Model, terminal: Array, covariance_factor: Array | None) -> Array:
+    model, terminal = lax.stop_gradient((model, terminal))
+    values, structure = value_fault(model, terminal), solve_riccati(model).status
+    return first_fault(
+        (values != 0, values),
+        (covariance_factor is not None and ~all_finite(covariance_factor), Status.BAD_WEIGHTS),
+        (structure != Status.LOW_PRECISION.value, structure),
+    )
+
+
+def _noise_scale(name: str, value: Any, shapes: list[tuple[int, ...]]) -> Any:
+    """A checked noise scale, or None for no noise. In `shapes`, -1 stands for any size."""
+    if value is None:
+        return None
+    scale = checks.real_array(name, value)
+    if scale.shape not in shapes and (*scale.shape[:-1], -1) not in shapes:
+        allowed = " or ".join(str(shape).replace("-1", "k") for shape in shapes)
+        raise ValueError(f"{name} has shape {scale.shape}, but it must have shape {allowed}.")
+    if is_traced(scale):
+        return scale
+    if scale.ndim < 2 and (scale < 0).any():
+        raise ValueError(f"{name} is a standard deviation, so it cannot be negative, but it is {value}.")
+    return scale if scale.any() else None

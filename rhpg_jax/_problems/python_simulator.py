@@ -1,0 +1,125 @@
+"""A plant that runs in plain Python, reached from the compiled solver through a callback."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from rhpg_jax._core import checks
+from rhpg_jax._core.noise import Noise
+from rhpg_jax._core.pytree import is_traced
+from rhpg_jax._problems.base import Carry, Problem, Tail
+
+Policy = Callable[[np.ndarray], np.ndarray]
+Episode = Callable[[Policy, int, int], float]
+
+
+class PythonSimulator(Problem):
+    """Any plant that Python can run, to be held at x = 0, u = 0. One query is one call of `episode`.
+
+    Runs take turns, and `solve` must be called outside `jit` and `vmap`. An exception raised by `episode`
+    reaches the caller of `solve` as it is.
+
+    Args:
+        episode: `episode(policy, steps, seed)` draws x0 from the integer `seed`, applies `u = policy(x)`
+            once a step for at most `steps` steps, and returns the total cost.
+        states: n, the length of x.
+        inputs: m, the length of u.
+        max_steps: the longest episode. A good gain must bring the plant to rest in half as many steps.
+        noisy: whether disturbances keep the plant from coming fully to rest.
+
+    >>> import jax, numpy as np, rhpg_jax as rhpg
+    >>> def episode(policy, steps, seed):
+    ...     x, cost = np.random.default_rng(seed).normal(size=1), 0.0
+    ...     for _ in range(steps):
+    ...         u = policy(x)
+    ...         x, cost = 2 * x + u, cost + x @ x + u @ u
+    ...     return cost
+    >>> problem = rhpg.PythonSimulator(episode, states=1, inputs=1, max_steps=50)
+    >>> print(f"{rhpg.solve(problem, rhpg.LeastSquares(), jax.random.key(0)).K[0, 0]:.3f}")
+    1.618
+    """
+
+    _static = ("n", "m", "max_steps", "_disturbed", "_host")
+
+    def __init__(
+        self, episode: Episode, *, states: int, inputs: int, max_steps: int = 1000, noisy: bool = False
+    ) -> None:
+        self.n = checks.static_count("states", states)
+        self.m = checks.static_count("inputs", inputs)
+        self.max_steps = checks.static_count("max_steps", max_steps)
+        self._disturbed = bool(noisy)
+        self._host = _Host(checks.function("episode", episode), self.max_steps)
+
+    @property
+    def _on_host(self) -> bool:
+        return True
+
+    @property
+    def _noisy(self) -> bool:
+        return self._disturbed
+
+    def _draw(self, noise: Noise) -> Array:
+        return jax.random.key_data(noise.key())[0]
+
+    def _play(self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int) -> tuple[Array, Array]:
+        shapes = jax.ShapeDtypeStruct((self.n,), self.dtype), jax.ShapeDtypeStruct((), self.dtype)
+        return jax.pure_callback(self._host.query, shapes, tail, episode, gain, offset, vmap_method="sequential")
+
+    def _run(self, computation: Callable[[], Carry]) -> Carry:
+        try:
+            result = computation()
+            if is_traced(result):
+                raise ValueError("A PythonSimulator cannot run inside jit or vmap: call solve with runs=.")
+            jax.block_until_ready(result)
+        finally:
+            error, self._host.error = self._host.error, None
+        if error is not None:
+            raise error
+        return result
+
+
+class _Host:
+    """The Python side of a query. JAX would wrap an exception in its own, so it is kept for later."""
+
+    def __init__(self, episode: Episode, max_steps: int) -> None:
+        self.episode = episode
+        self.max_steps = max_steps
+        self.error: BaseException | None = None
+
+    def query(self, *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
+        tail, seed, gain, offset = jax.tree.map(np.asarray, arguments)
+        x0, cost = np.full(gain.shape[1], np.nan), np.nan
+        if self.error is None:
+            try:
+                x0, cost = self._play(tail, int(seed), gain, offset)
+            except BaseException as error:  # the NaN freezes the run, and `_run` raises the error
+                self.error = error
+        with np.errstate(over="ignore"):
+            return x0.astype(gain.dtype), np.asarray(cost, gain.dtype)
+
+    def _play(self, tail: Tail, seed: int, gain: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, float]:
+        repeats = np.ones(len(tail.gains)) if tail.repeats is None else np.asarray(tail.repeats)
+        held = (itertools.repeat(tail.gains[k], int(repeats[k])) for k in reversed(range(int(tail.depth))))
+        gains = list(itertools.islice(itertools.chain([gain], *held), self.max_steps))
+        seen: list[np.ndarray] = []
+
+        def policy(state: np.ndarray) -> np.ndarray:
+            x = np.array(state, float, ndmin=1)
+            if x.shape != gain.shape[1:]:
+                raise ValueError(f"policy got a state of shape {x.shape}, but states={gain.shape[1]}.")
+            if len(seen) == len(gains):
+                raise ValueError(f"episode called policy more than steps={len(gains)} times.")
+            u = -np.asarray(gains[len(seen)]) @ x + (0 if seen else offset)
+            seen.append(x)
+            return u
+
+        cost = self.episode(policy, len(gains), seed)
+        if not seen:
+            raise ValueError("episode returned without calling policy, so its x0 is unknown.")
+        if cost is None or np.size(cost) != 1:
+            raise ValueError(f"episode must return the total cost as one number, but it returned {cost!r:.60}.")
+        return seen[0], float(np.asarray(cost).item())

@@ -1,0 +1,1 @@
+"""The one outer loop over stages, and how its runs are laid over devices."""

@@ -1,0 +1,87 @@
+"""How the work is cut up for a backend. None of it changes a result beyond rounding."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from rhpg_jax._core import checks
+from rhpg_jax._methods.base import Method, Sizes
+from rhpg_jax._methods.gradient import EPOCH
+from rhpg_jax._problems.base import Problem
+
+
+class Layout(NamedTuple):
+    devices: tuple[Any, ...]
+    pieces: int  # worked through one after another on each device, to bound memory
+    piece: int  # runs in a piece
+    lanes: int  # runs of a piece that step side by side
+    block: int  # gradient steps whose noise is drawn at once
+    unroll: int
+
+
+class _Backend(NamedTuple):
+    memory: int  # bytes of working arrays on a device
+    even_lanes: int  # when all runs take equally long
+    uneven_lanes: int  # when they do not, and a lane behind a slow run would idle
+    pool: int  # runs among which uneven lanes find work
+    unroll: int
+
+
+# A CPU is fastest while a block of noise fits in its cache, and unrolling slows it down. An accelerator pays
+# for each kernel launch, so it takes all the runs that fit and several steps in each loop iteration.
+_CPU = _Backend(memory=2**28, even_lanes=256, uneven_lanes=32, pool=4096, unroll=1)
+_ACCELERATOR = _Backend(memory=2**31, even_lanes=2**20, uneven_lanes=2**20, pool=2**20, unroll=8)
+
+
+def sizes_of(problem: Problem) -> Sizes:
+    return Sizes(problem.n, problem.m, problem.dtype, problem._exact, problem.max_steps)
+
+
+def choose_layout(
+    problem: Problem,
+    method: Method,
+    runs: int,
+    stages: int,
+    *,
+    uneven: bool = False,
+    devices: Sequence[Any] | None = None,
+    block: int | None = None,
+    unroll: int | None = None,
+    lanes: int | None = None,
+) -> Layout:
+    """The backend's defaults, overridden by whatever is given."""
+    if block is not None and EPOCH % checks.static_count("block", block):
+        raise ValueError(f"block must be a power of two up to {EPOCH}, but it is {block}.")
+    if devices is not None and not (isinstance(devices, Sequence) and devices and all(isinstance(d, jax.Device) for d in devices)):
+        raise ValueError(f"devices must be a list of JAX devices such as jax.devices(), not {devices!r:.60}.")
+    devices = tuple(devices or jax.devices())
+    backend = _CPU if devices[0].platform == "cpu" else _ACCELERATOR
+    unroll = backend.unroll if unroll is None else checks.static_count("unroll", unroll)
+    if problem._on_host:  # one step of one run at a time, so that no episode is played in vain
+        return Layout(devices[:1], runs, 1, 1, 1, 1)
+    if jax.process_count() == 1 or runs == 1:
+        devices = devices[:runs]
+
+    sizes = sizes_of(problem)
+
+    def run_bytes(block: int) -> int:
+        return (method._working_size(sizes, block) + 2 * stages * sizes.m * sizes.n) * np.dtype(sizes.dtype).itemsize
+
+    if block is None:
+        block = EPOCH
+        while block > 1 and run_bytes(block) > backend.memory // 64:
+            block //= 2
+    if lanes is not None:
+        width = checks.static_count("lanes", lanes)
+    else:
+        width = backend.uneven_lanes if uneven else backend.even_lanes
+    largest_piece = max(backend.pool, width) if uneven else width
+    if lanes is None:
+        largest_piece = min(largest_piece, max(backend.memory // run_bytes(int(block)), 1))
+    per_device = math.ceil(runs / len(devices))
+    pieces = math.ceil(per_device / largest_piece)
+    piece = math.ceil(per_device / pieces)
+    return Layout(devices, pieces, piece, min(width, piece), int(block), unroll)

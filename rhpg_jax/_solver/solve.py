@@ -1,0 +1,81 @@
+"""The public entry to the solver."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from rhpg_jax._core import checks
+from rhpg_jax._methods.base import Method
+from rhpg_jax._methods.horizon import MAX_STAGES
+from rhpg_jax._problems.base import Problem
+from rhpg_jax._solver.batch import run_batch
+from rhpg_jax._solver.layout import choose_layout, sizes_of
+from rhpg_jax._solver.result import Result
+from rhpg_jax._solver.stages import Job, Program
+
+
+def solve(
+    problem: Problem,
+    method: Method,
+    key: Array,
+    *,
+    horizon: int | None = None,
+    runs: int | None = None,
+    first_run: Any = 0,
+    history: int | None = None,
+    devices: Sequence[Any] | None = None,
+    lanes: int | None = None,
+    block: int | None = None,
+    unroll: int | None = None,
+) -> Result:
+    """Learn a gain K, for u = -Kx, from cost queries alone.
+
+    The stages are learnt backwards, each with the gains of the later ones frozen; the last gain learnt is
+    the answer. The call is jitted, and composes with `jit` and `vmap` over keys, plants and settings. A run
+    that fails freezes and says why in its status, and the others go on.
+
+    Args:
+        problem: an `LQR`, a `Simulator` or a `PythonSimulator`.
+        method: `LeastSquares`, `OnePoint`, `TwoPoint`, or a `GradientMethod` of your own.
+        key: a JAX random key. Run i depends on the key and on i alone.
+        horizon: the number of stages N. `LeastSquares` chooses it if it is left out.
+        runs: the number of independent runs. Without it there is one, and the result has no axis for runs.
+        first_run: the index i of the first run, to continue a batch or to repeat one run of it.
+        history: how many evenly spaced snapshots of the gain to keep from each stage.
+        devices: the devices to spread the runs over; all by default.
+        lanes: the most runs that step side by side on a device.
+        block: gradient steps whose noise is drawn at once, a power of two up to 128.
+        unroll: gradient steps in one iteration of the compiled loop.
+
+    The last four default by backend, and change speed and memory only.
+
+    >>> import jax, rhpg_jax as rhpg
+    >>> problem = rhpg.LQR([[1, 1], [0, 1]], [0, 1], Q=1, R=1)
+    >>> result = rhpg.solve(problem, rhpg.LeastSquares(), jax.random.key(0), runs=4)
+    >>> result.K.shape, bool(result.ok.all())
+    ((4, 1, 2), True)
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be an LQR, a Simulator or a PythonSimulator, but it is {problem!r:.60}.")
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an instance such as rhpg.LeastSquares(), but it is {method!r:.60}.")
+    stages = MAX_STAGES if horizon is None else checks.static_count("horizon", horizon)
+    if horizon is not None and stages > problem.max_steps:
+        raise ValueError(f"horizon is {horizon}, but the problem allows rollouts of max_steps={problem.max_steps}.")
+    method._check(sizes_of(problem), None if horizon is None else stages)
+    count = 1 if runs is None else checks.static_count("runs", runs)
+    if runs is None and devices is None:
+        devices = jax.local_devices()[:1]
+    layout = choose_layout(problem, method, count, stages, devices=devices, lanes=lanes, block=block, unroll=unroll)
+    snapshots = 0 if history is None else checks.static_count("history", history)
+    cell = jax.tree.map(_with_leading_axis, Job(checks.random_key(key), method, np.int32(stages), None))  # type: ignore[arg-type]
+    program = Program(stages, horizon is None, snapshots, layout)
+    result = run_batch(problem, cell, checks.whole_number("first_run", first_run), count, program)
+    return result if runs is not None else jax.tree.map(lambda leaf: leaf[0], result)
+
+
+def _with_leading_axis(leaf: Any) -> Any:
+    return (leaf if isinstance(leaf, Array) else np.asarray(leaf))[None]

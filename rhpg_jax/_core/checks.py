@@ -80,11 +80,13 @@ def function(name: str, value: Any) -> Any:
 
 
 def random_key(key: Any) -> jax.Array:
-    """One JAX key, typed or raw, as a typed key."""
+    """One JAX key of any kind, typed or raw, as a typed Threefry key."""
     if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
-        return jax.random.wrap_key_data(key)
+        return jax.random.wrap_key_data(key, impl="threefry2x32")
     if not (hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)):
         raise TypeError(f"key must be a JAX key such as jax.random.key(0), but it is {key!r:.60}.")
     if key.shape:
         raise ValueError(f"key must be one key, but it has shape {key.shape}: use runs= or jax.vmap.")
+    if jax.random.key_data(key).shape != (2,):  # under vmap, an rbg stream would not follow from its own key
+        return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
     return key

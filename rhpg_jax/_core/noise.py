@@ -54,10 +54,13 @@ class Noise(NamedTuple):
         """An independent stream, for free. Channel numbers add up when nested."""
         return self._replace(key1=self.key1 + np.uint32(number))
 
+    def branch(self) -> "Noise":
+        """The start of a stream of this place's own."""
+        return Noise(*threefry(*self), jnp.uint32(0), jnp.uint32(0))
+
     def key(self) -> Array:
         """A JAX key of this place's own."""
-        words = threefry(self.key0, self.key1, self.step, self.member)
-        return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+        return jax.random.wrap_key_data(jnp.stack(threefry(*self)), impl="threefry2x32")
 
     def uniform(self, shape: tuple[int, ...], dtype: Any) -> Array:
         """Uniform numbers with mean 0 and variance 1."""
@@ -70,14 +73,17 @@ class Noise(NamedTuple):
     def _within_one(self, shape: tuple[int, ...], dtype: Any) -> Array:
         """Uniform on a grid in (-1, 1) that is symmetric about 0."""
         size = math.prod(shape)
-        slots = self.member * np.uint32(size) + jnp.arange(size, dtype=jnp.uint32)
+        hashes = size if dtype == jnp.float64 else math.ceil(size / 2)
+        slots = self.member * np.uint32(hashes) + jnp.arange(hashes, dtype=jnp.uint32)
         high, low = threefry(self.key0, self.key1, self.step, slots)
         # Random mantissa bits under a fixed exponent make a float in [2, 4).
         if dtype == jnp.float64:
             mantissa = (high.astype(jnp.uint64) << np.uint64(20)) | (low >> np.uint32(12)).astype(jnp.uint64)
             pattern = mantissa | np.uint64(1 << 62)
         else:
-            pattern = (high >> np.uint32(9)) | np.uint32(1 << 30)
+            # Interleaved by a select, which fuses with the hash; a stack would compute it twice.
+            words = high if size == 1 else jnp.where(jnp.arange(2)[None] == 0, high[:, None], low[:, None])
+            pattern = (words.ravel()[:size] >> np.uint32(9)) | np.uint32(1 << 30)
         centred = lax.bitcast_convert_type(pattern, dtype) - 3
         return (centred + jnp.finfo(dtype).eps).reshape(shape)
 

@@ -53,8 +53,7 @@ class Stage(NamedTuple):
     depth: Array  # the number of stages already learnt
     index: Array  # the paper's h: the number of stages that may still follow
     stop: Callable[[Array], Array] | None  # a study's rule for ending the stage at a gain
-    block: int  # gradient steps whose noise is drawn at once
-    unroll: int
+    unroll: int  # steps in one iteration of a compiled loop
     open_horizon: bool  # the method decides when to stop adding stages
 
 
@@ -106,9 +105,13 @@ class Method(Pytree, abc.ABC):
     @abc.abstractmethod
     def _begin(self, state: Any, stage: Stage) -> tuple[Any, Report]: ...
 
+    def _draw(self, state: Any, stage: Stage, ahead: Array) -> Any:
+        """The randomness of the step that lies `ahead` steps away, for a method that works in steps."""
+        return None
+
     @abc.abstractmethod
-    def _advance(self, state: Any, stage: Stage) -> tuple[Any, Report]:
-        """A bounded amount of work."""
+    def _advance(self, state: Any, stage: Stage, draws: Any) -> tuple[Any, Report]:
+        """A bounded amount of work. `draws` stacks the results of `_draw` for a block of steps."""
 
     def _conclude(self, state: Any, stage: Stage) -> tuple[Any, Conclusion]:
         return state, Conclusion()

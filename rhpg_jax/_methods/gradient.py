@@ -190,16 +190,19 @@ class GradientMethod(Method):
             )
         return self._restart(stage.sizes, gain, survey, spread), Report(gain, queries, status, jnp.zeros(()))
 
-    def _advance(self, state: _State, stage: Stage) -> tuple[_State, Report]:
-        """One block of steps. Its noise is drawn first, in one vectorised pass."""
+    def _draw(self, state: _State, stage: Stage, ahead: Array) -> tuple[Any, Array]:
+        shape = self.noise_shape(stage.sizes.m, stage.sizes.n)
+
+        def draw(member: Array) -> tuple[Any, Array]:
+            noise = stage.noise.at(state.iterate.step + ahead, member)
+            return stage.oracle.draw(noise), noise.channel(PERTURBATIONS).normal(shape, stage.sizes.dtype)
+
+        return jax.vmap(draw)(jnp.arange(self.batch))
+
+    def _advance(self, state: _State, stage: Stage, draws: Any) -> tuple[_State, Report]:
         sizes = stage.sizes
         steps = self.steps if self.steps.ndim == 0 else self.steps[stage.index]
         queries_per_estimate = []
-
-        def draw(step: Array, member: Array) -> tuple[Any, Array]:
-            noise = stage.noise.at(step, member)
-            shape = self.noise_shape(sizes.m, sizes.n)
-            return stage.oracle.draw(noise), noise.channel(PERTURBATIONS).normal(shape, sizes.dtype)
 
         def unfinished(iterate: _Iterate) -> Array:
             more = iterate.step < steps
@@ -212,8 +215,6 @@ class GradientMethod(Method):
             drift = jnp.where(live, moved.drift, iterate.drift)
             return moved._replace(drift=drift, step=iterate.step + live.astype(jnp.int32)), None
 
-        block = state.iterate.step + jnp.arange(stage.block, dtype=jnp.int32)
-        draws = jax.vmap(jax.vmap(draw, (None, 0)), (0, None))(block, jnp.arange(self.batch))
         iterate, _ = lax.scan(step, state.iterate, draws, unroll=stage.unroll)
 
         queries = (iterate.step - state.iterate.step) * (self.batch * queries_per_estimate[0])

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rhpg_jax._core import checks
+from rhpg_jax._core.factorizations import is_positive_definite, solve
 from rhpg_jax._core.linalg import all_finite
 from rhpg_jax._core.pytree import is_traced, select
 from rhpg_jax._core.status import Status, first_fault
@@ -142,7 +143,7 @@ class LeastSquares(Method):
         exhausted = (self._blocks_left(state, stage.sizes) < 1) & (state.blocks < state.planned)
         return first_fault((exhausted, Status.NOT_CONVERGED))
 
-    def _advance(self, state: _State, stage: Stage) -> tuple[_State, Report]:
+    def _advance(self, state: _State, stage: Stage, draws: None) -> tuple[_State, Report]:
         """One block of queries. A first block whose exploration was far off only serves to rescale it."""
         design, gain = self._design(stage.sizes), state.previous.gain
         block = fit_block(design, stage.oracle, stage.noise.at(state.blocks + state.rescalings), gain, state.spread)
@@ -176,7 +177,7 @@ class LeastSquares(Method):
         learnt = _Learnt(
             gain=previous.gain + correction,
             gain_error=jnp.linalg.norm(error),
-            cost_matrix=H_xx - H_ex.T @ jnp.linalg.solve(H_ee, H_ex),
+            cost_matrix=H_xx - H_ex.T @ solve(H_ee, H_ex),
             value_error=fit.standard_errors(blocks)[-1],
         )
         floor = jnp.where(stage.depth == 0, eps * fit.value(design), state.value_floor)
@@ -213,7 +214,7 @@ class LeastSquares(Method):
                 repeats=jnp.where(last, 1, search.repeats), last=last, queries=queries, simulated_steps=steps
             )
 
-        convex = all_finite(learnt.gain, jnp.linalg.cholesky(H_ee))
+        convex = all_finite(learnt.gain) & is_positive_definite(H_ee)
         status = jnp.where(last | ~convex, self._verdict(sizes, state, convex, unsettled, doubt), 0)
         spread = state.spread if self.sigma is not None else rebalance(design, fit, state.spread, floor)[0]
         state = state._replace(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rhpg_jax._core.factorizations import inverse
 from rhpg_jax._core.linalg import all_finite
 from rhpg_jax._methods.base import SIDE_QUERIES, Sizes, Stage
 from rhpg_jax._methods.quadratic import MAX_RESCALINGS, Design, fit_block, rebalance, unknowns
@@ -43,7 +44,7 @@ def run_pilot(stage: Stage, gain: Array, spread: Array) -> tuple[Survey, Array, 
 
     start = (jnp.int32(0), spread, spread, jnp.array(False), design.blank())
     attempts, used, spread, _, fit = lax.while_loop(unsettled, attempt, start)
-    undo = jnp.linalg.inv(used)
+    undo = inverse(used)
     survey = Survey(
         level=fit.value(design) + fit.constant(design) + fit.residual,
         curvature=undo.T @ fit.blocks(design)[0] @ undo,

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from rhpg_jax._core.factorizations import eigh, one_at_a_time, solve
 from rhpg_jax._core.linalg import all_finite
 from rhpg_jax._core.noise import Noise
 from rhpg_jax._methods.base import PERTURBATIONS, Oracle, Sizes
@@ -104,19 +105,25 @@ def fit_block(design: Design, oracle: Oracle, noise: Noise, gain: Array, spread:
         functionals = jnp.pad(functionals, ((0, 0), (0, 1)))
         costs, quartic = jnp.pad(costs, (0, 1)), jnp.pad(quartic, (0, 1))
 
-    basis, triangle = jnp.linalg.qr(features)
-    coefficients = solve_triangular(triangle, costs @ basis)
+    basis, coefficients, loadings = _regress(features, costs, functionals)
     residuals = costs - features @ coefficients
     # Few spare queries can leave a small residual by luck; it is never below the costs' own rounding.
     floor = jnp.finfo(dtype).eps * jnp.abs(costs) + jnp.finfo(dtype).tiny
     # Dividing by sqrt(1 - leverage) undoes the fit's pull, which makes the sandwich covariance unbiased.
     errors = jnp.maximum(jnp.abs(residuals) / jnp.sqrt(jnp.maximum(1 - (basis**2).sum(axis=1), 1e-4)), floor)
     residual = errors.max() * jnp.sqrt(((errors / errors.max()) ** 2).mean())  # squares could overflow
-    influence = (errors / residual)[:, None] * (basis @ solve_triangular(triangle, functionals.T, trans="T"))
+    influence = (errors / residual)[:, None] * (basis @ loadings)
     quartic -= basis @ (quartic @ basis)
     bend = jnp.stack([quartic * residuals / residual, (quartic * errors / residual) ** 2, quartic**2])
     bend = bend.mean(axis=1).at[1].divide(design.queries)
     return Fit(coefficients, influence.T @ influence, residual, x0.T @ x0 / design.queries, bend)
+
+
+@one_at_a_time
+def _regress(features: Array, costs: Array, functionals: Array) -> tuple[Array, Array, Array]:
+    """An orthonormal basis of the features, the coefficients, and the functionals in that basis."""
+    basis, triangle = jnp.linalg.qr(features)
+    return basis, solve_triangular(triangle, costs @ basis), solve_triangular(triangle, functionals.T, trans="T")
 
 
 def running_mean(mean: Fit, block: Fit, count: Array) -> Fit:
@@ -142,7 +149,7 @@ def improvement(design: Design, fit: Fit, spread: Array, blocks: Array) -> tuple
 
     def correction(coefficients: Array) -> Array:
         H = design.unpack(coefficients)
-        return spread @ jnp.linalg.solve(H[:m, :m], H[:m, m:])
+        return spread @ solve(H[:m, :m], H[:m, m:])
 
     coefficients = fit.coefficients[:terms] / scale
     sensitivity = jax.jacfwd(correction)(coefficients)
@@ -156,7 +163,7 @@ def rebalance(design: Design, fit: Fit, spread: Array, floor: Any = 0.0) -> tupl
     This is what makes the methods blind to the units of the inputs and of the cost.
     """
     m = design.sizes.m
-    curvatures, directions = jnp.linalg.eigh(fit.blocks(design)[0])
+    curvatures, directions = eigh(fit.blocks(design)[0])
     doubt = 3 * jnp.diag(design.unpack(fit.standard_errors()[:-1]))[:m].max()
     resolved = curvatures > doubt
     wanted = (fit.value(design) + 4 * fit.residual + floor) / m

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from rhpg_jax._core.factorizations import eigh, inverse
 from rhpg_jax._core.linalg import matmul
 from rhpg_jax._methods.pilot import Survey
 
@@ -28,12 +29,12 @@ def one_point_sigma(survey: Survey) -> Array:
 
 def newton_rule(survey: Survey, sigma: Array, batch: int, baseline: bool) -> StepRule:
     """c / (i + theta) times the Newton step, with a first step that the estimator's noise cannot blow up."""
-    inverse_curvature = jnp.linalg.inv(survey.curvature)
+    inverse_curvature = inverse(survey.curvature)
     noise_gain = len(survey.moment) * (survey.level * jnp.diag(inverse_curvature) / sigma**2).sum()
     first_step = 1 / (4 + 12 * noise_gain / batch)
     # c = 1 is best in the limit. More forgets the start faster, which pays once a baseline removes the noise.
     c = 4.0 if baseline else 1.5
-    return StepRule(first_step * inverse_curvature / 2, jnp.linalg.inv(survey.moment), first_step / c)
+    return StepRule(first_step * inverse_curvature / 2, inverse(survey.moment), first_step / c)
 
 
 def two_point_radius(survey: Survey) -> Array:
@@ -48,6 +49,6 @@ def two_point_rule(survey: Survey, batch: int, exact: bool) -> StepRule:
     With exact costs the estimate vanishes at the optimum, so a constant step converges. Otherwise it decays.
     """
     m, n = len(survey.curvature), len(survey.moment)
-    hessian = 2 * jnp.outer(jnp.linalg.eigvalsh(survey.curvature), jnp.linalg.eigvalsh(survey.moment))
+    hessian = 2 * jnp.outer(eigh(survey.curvature)[0], eigh(survey.moment)[0])
     step = 1 / (hessian.max() * (1 + (m * n * (n + 2) - 1) / batch))
     return StepRule(step, None, jnp.zeros_like(step) if exact else step * hessian.min() / 1.5)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from rhpg_jax._core import checks
+from rhpg_jax._core.factorizations import is_positive_definite, solve
 from rhpg_jax._core.linalg import all_finite, congruence, matmul, symmetrize
 from rhpg_jax._core.pytree import is_traced
 from rhpg_jax._core.status import Status, first_fault
@@ -40,7 +41,7 @@ class Model(NamedTuple):
 
     def greedy_gain(self, P: Array) -> Array:
         """The best gain for one step followed by the cost matrix P."""
-        return jnp.linalg.solve(self.curvature(P), matmul(self.B.T, matmul(P, self.A)) + self.S.T)
+        return solve(self.curvature(P), matmul(self.B.T, matmul(P, self.A)) + self.S.T)
 
     def symmetrized(self) -> "Model":
         return self._replace(Q=symmetrize(self.Q), R=symmetrize(self.R))
@@ -143,7 +144,7 @@ def is_definite(matrix: Any) -> Any:
     xp = _library(matrix)
     scale = xp.sqrt(xp.abs(xp.diag(matrix)))
     scale = xp.where(scale > 0, scale, 1)
-    return xp.linalg.eigvalsh(matrix / xp.outer(scale, scale))[0] > 4 * np.finfo(matrix.dtype).eps
+    return _eigenvalues_exceed(matrix / xp.outer(scale, scale), 4 * np.finfo(matrix.dtype).eps)
 
 
 def _library(*arrays: Any) -> Any:
@@ -176,4 +177,10 @@ def _symmetric(matrix: Any) -> Any:
 
 
 def _semidefinite(matrix: Any, dtype: Any) -> Any:
-    return _library(matrix).linalg.eigvalsh(matrix / _row_scales(matrix, dtype))[0] >= -_slack(dtype)
+    return _eigenvalues_exceed(matrix / _row_scales(matrix, dtype), -_slack(dtype))
+
+
+def _eigenvalues_exceed(matrix: Any, bound: float) -> Any:
+    if isinstance(matrix, Array):
+        return is_positive_definite(matrix - bound * jnp.eye(len(matrix), dtype=matrix.dtype))
+    return np.linalg.eigvalsh(matrix)[0] > bound

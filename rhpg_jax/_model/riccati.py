@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rhpg_jax._core.factorizations import solve
 from rhpg_jax._core.linalg import all_finite, congruence, dies_out, matmul, symmetrize
 from rhpg_jax._core.status import Status, first_fault, messages
 from rhpg_jax._model.matrices import Model, as_model, definite_diagonal, value_fault
@@ -59,12 +60,11 @@ def dare(A: Any, B: Any, Q: Any, R: Any, S: Any = None) -> RiccatiSolution:
 
 @jax.jit
 def solve_riccati(model: Model) -> RiccatiSolution:
-    with jax.default_matmul_precision("highest"):
-        fault = value_fault(lax.stop_gradient(model))
-        model = model.symmetrized()
-        P, verdict = _stabilizing_solution(model)
-        status = jnp.where(fault != 0, fault, verdict)
-        K = model.greedy_gain(P)
+    fault = value_fault(lax.stop_gradient(model))
+    model = model.symmetrized()
+    P, verdict = _stabilizing_solution(model)
+    status = jnp.where(fault != 0, fault, verdict)
+    K = model.greedy_gain(P)
     return RiccatiSolution(*(jnp.where(status == 0, matrix, jnp.nan) for matrix in (K, P)), status)
 
 
@@ -121,8 +121,7 @@ def _stabilizing_solution(model: Model) -> tuple[Array, Array]:
 def _differentiate(primals: tuple[Model], tangents: tuple[Model]) -> Any:
     (model,) = primals
     P, status = _stabilizing_solution(model)
-    with jax.default_matmul_precision("highest"):
-        K = model.greedy_gain(P)
+    K = model.greedy_gain(P)
     M = model.closed_loop(K)
     # K is optimal, so its own change does not move P to first order.
     _, push = jax.jvp(lambda changed: changed.cost_to_go(K, P), primals, tangents)
@@ -138,7 +137,7 @@ def _differentiate(primals: tuple[Model], tangents: tuple[Model]) -> Any:
 def _doubling(model: Model) -> Array:
     """The structure-preserving doubling algorithm: after k rounds, the cost matrix of horizon 2^k."""
     n = len(model.A)
-    free_gain, spread = jnp.split(jnp.linalg.solve(model.R, jnp.vstack([model.S, model.B]).T), 2, axis=1)
+    free_gain, spread = jnp.split(solve(model.R, jnp.vstack([model.S, model.B]).T), 2, axis=1)
 
     def unfinished(state: Any) -> Array:
         rounds, A, _, P = state
@@ -147,7 +146,7 @@ def _doubling(model: Model) -> Array:
     def double(state: Any) -> Any:
         rounds, A, G, P = state
         coupling = jnp.eye(n, dtype=A.dtype) + matmul(G, P)
-        damped_A, damped_G = jnp.split(jnp.linalg.solve(coupling, jnp.hstack([A, G])), 2, axis=1)
+        damped_A, damped_G = jnp.split(solve(coupling, jnp.hstack([A, G])), 2, axis=1)
         G = symmetrize(G + congruence(damped_G, A.T))
         P = symmetrize(P + matmul(A.T, matmul(P, damped_A)))
         return rounds + 1, matmul(A, damped_A), G, P

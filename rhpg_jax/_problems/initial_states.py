@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rhpg_jax._core.factorizations import one_at_a_time
 from rhpg_jax._core.linalg import dot, matmul
 from rhpg_jax._core.noise import Noise
 from rhpg_jax._core.pytree import Pytree, as_pytree, is_traced
@@ -38,7 +39,8 @@ class InitialStates(Pytree):
             raise ValueError(f"x0 must be one of {_KINDS} or a function of a key, but it is {x0!r:.60}.")
         if covariance is not None:
             covariance = as_weight("covariance", covariance, n, f"A has shape {(n, n)}", definite=True)
-            self.factor = (jnp if is_traced(covariance) else np).linalg.cholesky(covariance)
+            cholesky = one_at_a_time(jnp.linalg.cholesky) if is_traced(covariance) else np.linalg.cholesky
+            self.factor = cholesky(covariance)
 
     def draw(self, noise: Noise, dtype: Any) -> Array:
         """One x0, (n,)."""

@@ -102,7 +102,7 @@ class LQR(Problem):
         return self._traced_fault
 
     def _draw(self, noise: Noise) -> tuple[Array, Noise | None]:
-        disturbances = Noise.from_key(noise.channel(1).key()) if self._noisy else None
+        disturbances = noise.channel(1).branch() if self._noisy else None
         return self._initial_states.draw(noise, self.dtype), disturbances
 
     def _play(self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int) -> tuple[Array, Array]:

@@ -63,7 +63,7 @@ class PythonSimulator(Problem):
         return self._disturbed
 
     def _draw(self, noise: Noise) -> Array:
-        return jax.random.key_data(noise.key())[0]
+        return noise.branch().key0
 
     def _play(self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int) -> tuple[Array, Array]:
         shapes = jax.ShapeDtypeStruct((self.n,), self.dtype), jax.ShapeDtypeStruct((), self.dtype)

@@ -91,7 +91,7 @@ class Simulator(Problem):
         return self._takes_key
 
     def _draw(self, noise: Noise) -> tuple[Array, Noise]:
-        return jnp.asarray(self._x0(noise.key()), self.dtype), Noise.from_key(noise.channel(1).key())
+        return jnp.asarray(self._x0(noise.key()), self.dtype), noise.channel(1).branch()
 
     def _play(self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int) -> tuple[Array, Array]:
         x0, disturbances = episode

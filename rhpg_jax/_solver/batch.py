@@ -1,6 +1,5 @@
 """One compiled call for many runs of many settings, spread over the devices."""
 
-import functools
 from typing import Any
 
 import jax
@@ -30,7 +29,9 @@ def run_batch(problem: Problem, cells: Job, first_run: Any, count: int, program:
         arguments = jax.tree.map(
             lambda leaf: jax.device_put(leaf, everywhere) if getattr(leaf, "committed", False) else leaf, arguments
         )
-    padded = problem._run(lambda: compiled_batch(*arguments, program))
+    outermost = not is_traced((arguments, jax.device_put(0)))  # only there may compiler options be given
+    compiled = _compiled_for_cpu if outermost and devices[0].platform == "cpu" else _compiled
+    padded = problem._run(lambda: compiled(*arguments, program))
     if len(devices) > 1 and not is_traced(padded):
         # XLA aborts if one CPU device waits long for another, as it would in the next operation.
         jax.block_until_ready(padded)
@@ -41,8 +42,7 @@ def run_batch(problem: Problem, cells: Job, first_run: Any, count: int, program:
     return padded if len(padded.status) == count else jax.tree.map(lambda leaf: leaf[:count], padded)
 
 
-@functools.partial(jax.jit, static_argnames="program")
-def compiled_batch(problem: Problem, cells: Job, first_run: Array, program: Program) -> Result:
+def _padded_batch(problem: Problem, cells: Job, first_run: Array, program: Program) -> Result:
     """As `run_batch`, but padded with further runs so that all pieces on all devices are full."""
     layout = program.layout
     cell_count = len(cells.horizon)
@@ -50,8 +50,7 @@ def compiled_batch(problem: Problem, cells: Job, first_run: Array, program: Prog
     def on_device(problem: Problem, cells: Job, first_run: Array, places: Array) -> Result:
         def learn_piece(places: Array) -> Result:
             jobs = jax.tree.map(lambda leaf: leaf[places % cell_count], cells)
-            keys = jax.vmap(jax.random.fold_in)(jobs.key, first_run + places // cell_count)
-            return learn(problem, jobs._replace(key=keys), program)
+            return learn(problem, jobs, first_run + places // cell_count, program)
 
         results = lax.map(learn_piece, places.reshape(layout.pieces, layout.piece))
         return jax.tree.map(lambda leaf: leaf.reshape(len(places), *leaf.shape[2:]), results)
@@ -61,9 +60,13 @@ def compiled_batch(problem: Problem, cells: Job, first_run: Array, program: Prog
         whole, split = PartitionSpec(), PartitionSpec(_AXIS)
         mesh = Mesh(np.array(layout.devices), (_AXIS,))
         spread = jax.shard_map(on_device, mesh=mesh, in_specs=(whole, whole, whole, split), out_specs=split, check_vma=False)
-    # Whatever kind of key was given, the runs use Threefry, whose streams do not depend on the batch.
-    words = lax.map(lambda key: jax.random.bits(key, (2,), jnp.uint32), cells.key)
-    cells = cells._replace(key=jax.random.wrap_key_data(words, impl="threefry2x32"))
     with jax.default_matmul_precision("highest"):
         places = jnp.arange(len(layout.devices) * layout.pieces * layout.piece, dtype=jnp.int32)
         return spread(problem, cells, first_run, places)
+
+
+_compiled = jax.jit(_padded_batch, static_argnames="program")
+# XLA keeps to 256-bit vectors unless told otherwise; with AVX-512 the random numbers cost a third less.
+_compiled_for_cpu = jax.jit(
+    _padded_batch, static_argnames="program", compiler_options={"xla_cpu_prefer_vector_width": 512}
+)

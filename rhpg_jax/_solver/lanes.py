@@ -17,23 +17,22 @@ _TURNS = 16  # calls of `advance` between two refills of the lanes
 def advance_until_done(
     advance: Callable[[Runs, Any], Runs], busy: Callable[[Runs], Array], runs: Runs, settings: Any, lanes: int
 ) -> Runs:
-    """Apply `advance(run, setting)` to each run for as long as it is `busy`, `lanes` runs at a time.
+    """Apply `advance(runs, settings)` to each run for as long as it is `busy`, `lanes` runs at a time.
 
-    `advance` and `busy` are written for one run; `runs` and `settings` have a leading axis over runs.
+    `runs` and `settings` have a leading axis over runs, and both functions work on such batches.
     """
-    are_busy = jax.vmap(busy)
 
     def any_busy(runs: Runs) -> Array:
-        return are_busy(runs).any()
+        return busy(runs).any()
 
     def turn(runs: Runs, settings: Any) -> Runs:
-        return jax.vmap(lambda run, setting: select(busy(run), advance(run, setting), run))(runs, settings)
+        return jax.vmap(select)(busy(runs), advance(runs, settings), runs)
 
     if lanes >= len(jax.tree.leaves(runs)[0]):
         return lax.while_loop(any_busy, lambda runs: turn(runs, settings), runs)
 
     def refill(runs: Runs) -> Runs:
-        _, chosen = lax.top_k(are_busy(runs).astype(jnp.float32), lanes)
+        _, chosen = lax.top_k(busy(runs).astype(jnp.float32), lanes)
         few, few_settings = jax.tree.map(lambda leaf: leaf[chosen], (runs, settings))
         _, few = lax.while_loop(
             lambda state: (state[0] < _TURNS) & any_busy(state[1]),

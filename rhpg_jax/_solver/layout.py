@@ -34,6 +34,7 @@ class _Backend(NamedTuple):
 # for each kernel launch, so it takes all the runs that fit and several steps in each loop iteration.
 _CPU = _Backend(memory=2**28, even_lanes=256, uneven_lanes=32, pool=4096, unroll=1)
 _ACCELERATOR = _Backend(memory=2**31, even_lanes=2**20, uneven_lanes=2**20, pool=2**20, unroll=8)
+_VECTOR = 16
 
 
 def sizes_of(problem: Problem) -> Sizes:
@@ -84,4 +85,6 @@ def choose_layout(
     per_device = math.ceil(runs / len(devices))
     pieces = math.ceil(per_device / largest_piece)
     piece = math.ceil(per_device / pieces)
+    if 2 * _VECTOR < piece <= largest_piece - _VECTOR:
+        piece += -piece % _VECTOR  # spare runs that fill a vector cost less than a scalar remainder
     return Layout(devices, pieces, piece, min(width, piece), int(block), unroll)

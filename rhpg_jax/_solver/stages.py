@@ -25,7 +25,7 @@ from rhpg_jax._solver.result import History, Result
 class Job(NamedTuple):
     """The traced settings of one run."""
 
-    key: Array
+    key: Any  # a JAX key
     method: Method
     horizon: Array
     stop: Any  # None, or a `Partial` (depth, gain) -> bool with which a study ends a stage early
@@ -62,17 +62,22 @@ class _Run(NamedTuple):
     capped: Array
 
 
-def learn(problem: Problem, jobs: Job, program: Program) -> Result:
-    """Run the jobs, which have a leading axis over runs, side by side."""
+def learn(problem: Problem, jobs: Job, indices: Array, program: Program) -> Result:
+    """Run the jobs side by side. They have a leading axis over runs, and `indices` numbers the runs."""
     loop = _Loop(problem, program)
 
+    def streams(number: Any) -> Noise:
+        """Each run's noise: stream 0 for the audit, then one for each stage."""
+        return jax.vmap(lambda key, index: Noise.from_key(key).at(index, number).branch())(jobs.key, indices)
+
     def learn_stage(runs: _Run, depth: Array) -> _Run:
-        begun, noises = jax.vmap(functools.partial(loop.begin, depth))(runs, jobs)
+        noises = streams(depth + 1)
+        begun = jax.vmap(functools.partial(loop.begin, depth))(runs, jobs, noises)
         learners = advance_until_done(
             functools.partial(loop.advance, depth),
             lambda learner: (learner.progress < 1) & (learner.status == 0),
             begun,
-            (runs._replace(learner=None), jobs._replace(key=None), noises),  # type: ignore[arg-type]
+            (runs._replace(learner=None), jobs._replace(key=None), noises),
             program.layout.lanes,
         )
         return jax.vmap(functools.partial(loop.conclude, depth))(runs, learners, jobs, noises)
@@ -84,12 +89,12 @@ def learn(problem: Problem, jobs: Job, program: Program) -> Result:
 
     runs, history = lax.scan(scan_step, jax.vmap(loop.start)(jobs), jnp.arange(program.stages, dtype=jnp.int32))
     # Skipped as a whole if every run has failed, so that a Python simulator is left in peace.
-    runs = lax.cond((runs.learner.status == 0).any(), jax.vmap(loop.audit), lambda runs, _: runs, runs, jobs)
+    runs = lax.cond((runs.learner.status == 0).any(), jax.vmap(loop.audit), lambda runs, _: runs, runs, streams(0))
     return jax.vmap(loop.result, (0, 1))(runs, history)
 
 
 class _Loop:
-    """The pieces of the outer loop, each for one run."""
+    """The pieces of the outer loop, each for one run unless it says otherwise."""
 
     def __init__(self, problem: Problem, program: Program) -> None:
         self.problem, self.program, self.sizes = problem, program, sizes_of(problem)
@@ -111,17 +116,25 @@ class _Loop:
             capped=jnp.array(False),
         )
 
-    def begin(self, depth: Array, run: _Run, job: Job) -> tuple[_Learner, Noise]:
-        noise = Noise.from_key(jax.random.fold_in(job.key, depth))
+    def begin(self, depth: Array, run: _Run, job: Job, noise: Noise) -> _Learner:
         stage = self._stage(depth, run, job, noise)
         fresh = run.learner._replace(progress=jnp.zeros_like(run.learner.progress))
         begun = self._absorb(fresh, *job.method._begin(fresh.state, stage), stage)
-        return select(run.active, begun, fresh._replace(progress=jnp.ones_like(fresh.progress))), noise
+        return select(run.active, begun, fresh._replace(progress=jnp.ones_like(fresh.progress)))
 
-    def advance(self, depth: Array, learner: _Learner, setting: tuple[_Run, Job, Noise]) -> _Learner:
-        run, job, noise = setting
-        stage = self._stage(depth, run, job, noise)
-        return self._absorb(learner, *job.method._advance(learner.state, stage), stage)
+    def advance(self, depth: Array, learners: _Learner, settings: tuple[_Run, Job, Noise]) -> _Learner:
+        """One block for many runs. Drawing it steps first and runs second spares a transposition."""
+
+        def draw(ahead: Array, learner: _Learner, run: _Run, job: Job, noise: Noise) -> Any:
+            return job.method._draw(learner.state, self._stage(depth, run, job, noise), ahead)
+
+        def advance(draws: Any, learner: _Learner, run: _Run, job: Job, noise: Noise) -> _Learner:
+            stage = self._stage(depth, run, job, noise)
+            return self._absorb(learner, *job.method._advance(learner.state, stage, draws), stage)
+
+        block = jnp.arange(self.program.layout.block, dtype=jnp.int32)
+        draws = jax.vmap(lambda ahead: jax.vmap(functools.partial(draw, ahead))(learners, *settings))(block)
+        return jax.vmap(advance, (1, 0, 0, 0, 0))(draws, learners, *settings)
 
     def conclude(self, depth: Array, run: _Run, learner: _Learner, job: Job, noise: Noise) -> _Run:
         stage = self._stage(depth, run, job, noise)
@@ -146,10 +159,10 @@ class _Loop:
         )
         return select(run.active, finished, run)
 
-    def audit(self, run: _Run, job: Job) -> _Run:
+    def audit(self, run: _Run, noise: Noise) -> _Run:
         """No run is OK unless its gain stabilises the plant."""
         learner = run.learner
-        stable, queries = self.problem._audit(learner.gain, Noise.from_key(job.key))
+        stable, queries = self.problem._audit(learner.gain, noise)
         audited = learner._replace(
             status=first_fault((run.capped, Status.CAPPED), (~stable, Status.UNSTABLE)),
             queries=learner.queries.add(jnp.asarray(queries)),
@@ -208,7 +221,6 @@ class _Loop:
             depth,
             index=job.horizon - 1 - depth,
             stop=None if job.stop is None else functools.partial(job.stop, depth),
-            block=self.program.layout.block,
             unroll=self.program.layout.unroll,
             open_horizon=self.program.open_horizon,
         )

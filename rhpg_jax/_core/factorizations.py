@@ -1,0 +1,71 @@
+"""Linear solves and factorisations that are safe under `vmap` on CPU.
+
+jaxlib 0.10 splits a batched LAPACK call over XLA's thread pool and waits for it from inside that pool. When
+every thread waits, as with one device a core, the program hangs. So LAPACK never sees a batch here.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rhpg_jax._core.linalg import matmul
+
+
+def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Under `vmap`, call `function` in a loop on CPU, and on the whole batch elsewhere."""
+
+    def wrapped(*arrays: Array) -> Any:
+        return lax.platform_dependent(*arrays, cpu=jax.custom_batching.sequential_vmap(function), default=function)
+
+    return wrapped
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues and eigenvectors of a symmetric matrix."""
+    if len(matrix) == 1:
+        return matrix[0], jnp.ones_like(matrix)
+    return one_at_a_time(lambda one: tuple(jnp.linalg.eigh(one, symmetrize_input=False)))(matrix)
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """matrix^-1 @ right, for (k, k) and (k, j). Vectorises across a batch, and is differentiable."""
+    if len(matrix) == 1:
+        return right / matrix
+    return lax.custom_linear_solve(
+        lambda x: matmul(matrix, x),
+        right,
+        solve=lambda _, b: _gauss_jordan(matrix, b),
+        transpose_solve=lambda _, b: _gauss_jordan(matrix.T, b),
+    )
+
+
+def inverse(matrix: Array) -> Array:
+    return 1 / matrix if len(matrix) == 1 else _gauss_jordan(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+def is_positive_definite(matrix: Array) -> Array:
+    """Whether elimination meets only positive pivots."""
+
+    def eliminate(k: Array, rest: Array) -> Array:
+        reduced = rest - rest[:, k, None] * (rest[None, k] / rest[k, k])
+        return jnp.where(jnp.arange(len(rest))[:, None] > k, reduced, rest)
+
+    return (jnp.diag(lax.fori_loop(0, len(matrix) - 1, eliminate, matrix)) > 0).all()
+
+
+@jax.jit
+def _gauss_jordan(matrix: Array, right: Array) -> Array:
+    size = len(matrix)
+    rows = jnp.arange(size)
+
+    def eliminate(k: Array, table: Array) -> Array:
+        best = jnp.argmax(jnp.where(rows >= k, jnp.abs(table[:, k]), -1))
+        pivot_row = lax.dynamic_index_in_dim(table, best, allow_negative_indices=False)
+        table = jnp.where(rows[:, None] == best, table[None, k], table)
+        pivot_row = pivot_row / pivot_row[0, k]
+        return jnp.where(rows[:, None] == k, pivot_row, table - table[:, k, None] * pivot_row)
+
+    return lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, right]))[:, size:]

@@ -31,7 +31,6 @@ class _Iterate(NamedTuple):
     """What changes at every step."""
 
     drift: Array  # (m, n) the gain minus its anchor, small enough for the smallest step to register
-    step: Array
     optimizer_state: Any
     baseline: Baseline | None
     cost_sum: Array | None  # of |cost - baseline| in this epoch, if sigma follows it
@@ -39,6 +38,7 @@ class _Iterate(NamedTuple):
 
 class _State(NamedTuple):
     anchor: Array  # (m, n)
+    step: Array
     iterate: _Iterate
     sigma: Array
     rule: StepRule | None
@@ -171,13 +171,12 @@ class GradientMethod(Method):
         sigma = self._default_sigma(survey) if self.sigma is None else self.sigma.astype(sizes.dtype)
         iterate = _Iterate(
             drift=jnp.zeros_like(gain),
-            step=jnp.int32(0),
             optimizer_state=None if self.optimizer is None else self.optimizer.init(gain),
             baseline=Baseline.zero(sizes, survey.moment) if self.baseline else None,
             cost_sum=jnp.zeros((), sizes.dtype) if self.sigma is None and self._sigma_follows_costs else None,
         )
         rule = self._default_rule(survey, sigma, sizes) if self.optimizer is None else None
-        return _State(gain, iterate, sigma, rule, survey, pilot_spread)
+        return _State(gain, jnp.int32(0), iterate, sigma, rule, survey, pilot_spread)
 
     def _begin(self, state: _State, stage: Stage) -> tuple[_State, Report]:
         gain = state.anchor if self.warm_start else self._first_gain(stage.sizes)
@@ -194,7 +193,7 @@ class GradientMethod(Method):
         shape = self.noise_shape(stage.sizes.m, stage.sizes.n)
 
         def draw(member: Array) -> tuple[Any, Array]:
-            noise = stage.noise.at(state.iterate.step + ahead, member)
+            noise = stage.noise.at(state.step + ahead, member)
             return stage.oracle.draw(noise), noise.channel(PERTURBATIONS).normal(shape, stage.sizes.dtype)
 
         return jax.vmap(draw)(jnp.arange(self.batch))
@@ -204,31 +203,35 @@ class GradientMethod(Method):
         steps = self.steps if self.steps.ndim == 0 else self.steps[stage.index]
         queries_per_estimate = []
 
-        def unfinished(iterate: _Iterate) -> Array:
-            more = iterate.step < steps
-            return more if stage.stop is None else more & ~stage.stop(state.anchor + iterate.drift)
+        def unfinished(step: Array, drift: Array) -> Array:
+            return step < steps if stage.stop is None else (step < steps) & ~stage.stop(state.anchor + drift)
 
-        def step(iterate: _Iterate, draws: Any) -> tuple[_Iterate, None]:
-            moved, queries = self._step(state, iterate, draws, stage)
+        # Every array that this loop carries costs a kernel, so it counts steps only if a rule can stop it.
+        def take_step(carry: tuple[_Iterate, Any], inputs: Any) -> tuple[tuple[_Iterate, Any], None]:
+            (iterate, taken), (ahead, drawn) = carry, inputs
+            step = state.step + ahead
+            moved, queries = self._step(state, iterate, step, drawn, stage)
             queries_per_estimate.append(queries)
-            live = unfinished(iterate)
-            drift = jnp.where(live, moved.drift, iterate.drift)
-            return moved._replace(drift=drift, step=iterate.step + live.astype(jnp.int32)), None
+            live = unfinished(step, iterate.drift)
+            moved = moved._replace(drift=jnp.where(live, moved.drift, iterate.drift))
+            return (moved, None if taken is None else taken + live.astype(jnp.int32)), None
 
-        iterate, _ = lax.scan(step, state.iterate, draws, unroll=stage.unroll)
-
-        queries = (iterate.step - state.iterate.step) * (self.batch * queries_per_estimate[0])
-        progress = jnp.where(unfinished(iterate), jnp.minimum(iterate.step / steps, 1 - 1e-6), 1)
+        block = len(draws[1])
+        start = (state.iterate, None if stage.stop is None else jnp.int32(0))
+        (iterate, taken), _ = lax.scan(take_step, start, (jnp.arange(block, dtype=jnp.int32), draws), unroll=stage.unroll)
+        taken = jnp.minimum(steps - state.step, block) if taken is None else taken
+        step, queries = state.step + taken, taken * (self.batch * queries_per_estimate[0])
+        progress = jnp.where(unfinished(step, iterate.drift), jnp.minimum(step / steps, 1 - 1e-6), 1)
         gain = state.anchor + iterate.drift
         finite = all_finite(gain)
         gain = jnp.where(finite, gain, state.anchor)
         # What rounding kept out of the new anchor stays in the drift: compensated summation.
         iterate = iterate._replace(drift=iterate.drift - (gain - state.anchor))
         status = first_fault((~finite, Status.DIVERGED if sizes.exact else Status.NON_FINITE_COST))
-        state = self._follow_costs(state._replace(anchor=gain, iterate=iterate))
+        state = self._follow_costs(state._replace(anchor=gain, step=step, iterate=iterate))
         return state, Report(gain, queries, status, progress)
 
-    def _step(self, state: _State, iterate: _Iterate, draws: Any, stage: Stage) -> tuple[_Iterate, int]:
+    def _step(self, state: _State, iterate: _Iterate, step: Array, draws: Any, stage: Stage) -> tuple[_Iterate, int]:
         """One update, and the number of queries in each of its estimates."""
         sizes, gain = stage.sizes, state.anchor + iterate.drift
 
@@ -255,7 +258,7 @@ class GradientMethod(Method):
             )
             optimizer_state = jax.tree.map(lambda new, old: new.astype(old.dtype), optimizer_state, iterate.optimizer_state)
         else:
-            update = state.rule.update(gradient, iterate.step)
+            update = state.rule.update(gradient, step)
         moved = iterate._replace(
             drift=iterate.drift + self.step_scale.astype(sizes.dtype) * update.astype(sizes.dtype),
             optimizer_state=optimizer_state,
@@ -274,4 +277,4 @@ class GradientMethod(Method):
             sigma=self._default_sigma(survey._replace(level=level)),
             iterate=state.iterate._replace(cost_sum=jnp.zeros_like(cost_sum)),
         )
-        return select(state.iterate.step % EPOCH == 0, renewed, state)
+        return select(state.step % EPOCH == 0, renewed, state)

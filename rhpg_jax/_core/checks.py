@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rhpg_jax._core.noise import threefry
 from rhpg_jax._core.pytree import is_traced
 
 MAX_COUNT = 2**31 - 2**10  # optax counts steps in an int32; the rest is room for one block
@@ -79,14 +80,14 @@ def function(name: str, value: Any) -> Any:
     return value
 
 
-def random_key(key: Any) -> jax.Array:
-    """One JAX key of any kind, typed or raw, as a typed Threefry key."""
+def key_words(key: Any) -> jax.Array:
+    """Two uint32 words from one JAX key of any kind, typed or raw."""
     if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
-        return jax.random.wrap_key_data(key, impl="threefry2x32")
+        return key
     if not (hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)):
         raise TypeError(f"key must be a JAX key such as jax.random.key(0), but it is {key!r:.60}.")
     if key.shape:
         raise ValueError(f"key must be one key, but it has shape {key.shape}: use runs= or jax.vmap.")
-    if jax.random.key_data(key).shape != (2,):  # under vmap, an rbg stream would not follow from its own key
-        return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
-    return key
+    words = jax.random.key_data(key)
+    # No sampler is called here: under vmap, those of an rbg key do not follow from that key alone.
+    return words if len(words) == 2 else jnp.stack(threefry(*jnp.resize(words, 4)))

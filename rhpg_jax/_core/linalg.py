@@ -4,7 +4,6 @@ import functools
 import operator
 from collections.abc import Iterable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -49,15 +48,17 @@ def all_finite(*arrays: Array) -> Array:
     return functools.reduce(operator.and_, (jnp.isfinite(array).all() for array in arrays))
 
 
-def dies_out(closed_loop: Array, log2_steps: int) -> Array:
-    """Whether x -> closed_loop @ x comes to rest in 2**log2_steps steps. Squares, as TPUs lack `eig`."""
+def steps_to_rest(closed_loop: Array) -> Array:
+    """A power of two of steps after which x -> closed_loop @ x has died out; infinity if it never does.
 
-    def undecided(state: tuple[Array, Array]) -> Array:
-        squarings, power = state
+    Found by squaring, since TPUs have no eigenvalue solver.
+    """
+
+    def moving(state: tuple[Array, Array]) -> Array:
+        steps, power = state
         size = jnp.abs(power).sum()
-        return (squarings < log2_steps) & (size > 1e-4) & jnp.isfinite(size)
+        return (steps < 2.0**48) & (size > 1e-4) & jnp.isfinite(size)
 
-    _, power = jax.lax.while_loop(
-        undecided, lambda state: (state[0] + 1, matmul(state[1], state[1])), (jnp.int32(0), closed_loop)
-    )
-    return jnp.abs(power).sum() <= 1e-4
+    start = (jnp.ones((), closed_loop.dtype), closed_loop)
+    steps, power = lax.while_loop(moving, lambda state: (2 * state[0], matmul(state[1], state[1])), start)
+    return jnp.where(jnp.abs(power).sum() <= 1e-4, steps, jnp.inf)

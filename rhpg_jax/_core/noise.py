@@ -42,9 +42,7 @@ class Noise(NamedTuple):
     member: Array  # of a minibatch
 
     @classmethod
-    def from_key(cls, key: Array) -> "Noise":
-        """The start of the stream of a Threefry key."""
-        key0, key1 = jax.random.key_data(key)
+    def start(cls, key0: Array, key1: Array) -> "Noise":
         return cls(key0, key1, jnp.uint32(0), jnp.uint32(0))
 
     def at(self, step: Any, member: Any = 0) -> "Noise":
@@ -56,7 +54,7 @@ class Noise(NamedTuple):
 
     def branch(self) -> "Noise":
         """The start of a stream of this place's own."""
-        return Noise(*threefry(*self), jnp.uint32(0), jnp.uint32(0))
+        return Noise.start(*threefry(*self))
 
     def key(self) -> Array:
         """A JAX key of this place's own."""
@@ -76,16 +74,18 @@ class Noise(NamedTuple):
         hashes = size if dtype == jnp.float64 else math.ceil(size / 2)
         slots = self.member * np.uint32(hashes) + jnp.arange(hashes, dtype=jnp.uint32)
         high, low = threefry(self.key0, self.key1, self.step, slots)
-        # Random mantissa bits under a fixed exponent make a float in [2, 4).
+        # The top bits make an odd integer, so the result is exact and never -1, 0 or 1.
         if dtype == jnp.float64:
-            mantissa = (high.astype(jnp.uint64) << np.uint64(20)) | (low >> np.uint32(12)).astype(jnp.uint64)
-            pattern = mantissa | np.uint64(1 << 62)
+            odd = (
+                (high.astype(jnp.int32).astype(jnp.int64) << 21)
+                | (low >> np.uint32(11)).astype(jnp.int64)
+                | 1
+            )
         else:
             # Interleaved by a select, which fuses with the hash; a stack would compute it twice.
             words = high if size == 1 else jnp.where(jnp.arange(2)[None] == 0, high[:, None], low[:, None])
-            pattern = (words.ravel()[:size] >> np.uint32(9)) | np.uint32(1 << 30)
-        centred = lax.bitcast_convert_type(pattern, dtype) - 3
-        return (centred + jnp.finfo(dtype).eps).reshape(shape)
+            odd = (words.ravel()[:size].astype(jnp.int32) >> 8) | 1
+        return odd.astype(dtype).reshape(shape) * jnp.finfo(dtype).eps
 
 
 def normal_quantile(u: Array) -> Array:

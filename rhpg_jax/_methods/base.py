@@ -31,7 +31,9 @@ class Oracle(NamedTuple):
     """A stage's cost-to-go as a black box. A method chooses how u0 depends on x0, but never x0."""
 
     draw: Callable[[Noise], Any]  # -> an opaque episode
-    play: Callable[[Any, Array, Array, int], tuple[Array, Array]]  # (episode, gain, offset, attempt) -> x0, cost
+    play: Callable[
+        [Any, Array, Array, int], tuple[Array, Array]
+    ]  # (episode, gain, offset, attempt) -> x0, cost
     steps: Array  # the length of a rollout
     ahead: Callable[[Array, Array], "Oracle"]  # (gain, repeats) -> the next stage's, if that were frozen
 
@@ -119,4 +121,6 @@ class Method(Pytree, abc.ABC):
 
 def all_positive(*settings: Any) -> Array:
     """Whether all the settings that were given are positive and finite."""
-    return jnp.array([((0 < value) & (value < jnp.inf)).all() for value in jax.tree.leaves(settings)], bool).all()
+    return jnp.array(
+        [((value > 0) & (value < jnp.inf)).all() for value in jax.tree.leaves(settings)], bool
+    ).all()

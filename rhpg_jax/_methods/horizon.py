@@ -11,15 +11,34 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rhpg_jax._methods.base import SIDE_QUERIES, Stage
+from rhpg_jax._methods.quadratic import Fit
 
 MAX_STAGES = 64
 _PROBES = 2
 _BLOW_UP = 30.0
 
 
+class Estimate(NamedTuple):
+    """What one stage's fit says of the optimum."""
+
+    gain: Array  # (m, n)
+    gain_size: Array  # what the gain's errors are relative to
+    gain_error: Array  # the Frobenius norm of its standard errors
+    cost_matrix: Array  # (n, n) under that gain
+    value: Array  # the mean cost that x0 accounts for
+    value_error: Array
+
+
+class Change(NamedTuple):
+    """The largest relative change from one stage to the next."""
+
+    size: Array  # of the gain and of the mean cost
+    excess: Array  # beyond what the errors of the fits explain
+
+
 class Search(NamedTuple):
-    repeats: Array  # for how many steps the previous gain is held
-    change: Array  # the previous stage's relative change
+    repeats: Array  # for how many steps the newest gain is held
+    excess: Array  # of the newest change
     calm: Array  # stages in a row with little change
 
 
@@ -27,28 +46,51 @@ def start_search(dtype: Any) -> Search:
     return Search(jnp.ones((), dtype), jnp.full((), jnp.inf, dtype), jnp.int32(0))
 
 
-def continue_search(
-    search: Search, change: Array, is_calm: Array, noisy: bool, max_steps: int
-) -> Search:
-    """Take in a stage's relative change, and propose the repeats of its gain."""
-    calm = jnp.where(is_calm, search.calm + 1, 0)
-    # Long rollouts gather noise, so under noise the horizon grows more gently.
-    hurry, leap = (2.0, 8.0) if noisy else (8.0, 64.0)
-    growth = jnp.select([calm == 1, calm > 1, change > 0.6 * search.change], [leap, 1.0, hurry], 2.0)
-    return Search(jnp.minimum(search.repeats * growth.astype(change.dtype), float(max_steps)), change, calm)
+def compare(old: Estimate, new: Estimate, fit: Fit) -> Change:
+    """Watches each state's own cost too: a slow mode in small units hides in the mean."""
+    shift = (new.cost_matrix - old.cost_matrix) * fit.moment
+    value_jitter = 3 * jnp.hypot(new.value_error, old.value_error)
+    state_values = jnp.abs(jnp.diag(new.cost_matrix * fit.moment)) + jnp.finfo(shift.dtype).eps * new.value
+    state_excess = (jnp.abs(jnp.diag(shift)) - value_jitter - 1000 * fit.residual) / state_values
+    gain_shift, value_shift = jnp.linalg.norm(new.gain - old.gain), jnp.abs(shift.sum())
+    gain_excess = (gain_shift - 3 * jnp.hypot(new.gain_error, old.gain_error)) / new.gain_size
+    excess = jnp.maximum(
+        jnp.maximum(gain_excess, (value_shift - value_jitter) / new.value), state_excess.max()
+    )
+    is_first = old.gain_size == 0
+    return Change(
+        jnp.maximum(gain_shift / new.gain_size, value_shift / new.value), jnp.where(is_first, jnp.inf, excess)
+    )
+
+
+def continue_search(search: Search, change: Change, noisy: bool, max_steps: int) -> Search:
+    """Take in a stage's change, and propose the repeats of its gain."""
+    dtype = search.repeats.dtype
+    calm = jnp.where(change.excess <= max(1e-4, 10 * jnp.finfo(dtype).eps ** 0.5), search.calm + 1, 0)
+    if noisy:  # long rollouts gather noise, so the horizon grows gently, and not at all for the last stage
+        repeats = jnp.where(calm >= 2, 1, search.repeats * jnp.where(calm == 1, 8, 2).astype(dtype))
+    else:
+        slow = (calm == 0) & (change.excess > 0.6 * search.excess)
+        repeats = search.repeats * jnp.where(calm == 1, 64, jnp.where(slow, 8, 2)).astype(dtype)
+    return Search(jnp.minimum(repeats, float(max_steps)), change.excess, calm)
+
+
+def has_settled(before: Search, after: Search, change: Change) -> Array:
+    """Calm across the leap, and either still or only trembling from rounding that no residual shows."""
+    trembling = (after.calm >= 5) & (after.excess > before.excess)
+    return (after.calm >= 2) & ((change.excess <= 1e-7) | trembling)
 
 
 def probe(
-    search: Search, stage: Stage, gain: Array, value: Array, background: Array, wanted: Array
+    search: Search, stage: Stage, estimate: Estimate, background: Array, wanted: Array
 ) -> tuple[Search, Array, Array]:
     """Cut the proposed repeats until the cost stays in bounds. Returns the queries and their steps too.
 
     Args:
-        value: the mean cost that x0 accounts for at this stage.
-        background: the rest of the cost, which may grow in proportion to the horizon.
+        background: the part of the cost that x0 does not account for, which may grow in proportion to the horizon.
         wanted: whether there will be another stage at all.
     """
-    dtype, noise = stage.sizes.dtype, stage.noise.channel(SIDE_QUERIES)
+    gain, dtype, noise = estimate.gain, stage.sizes.dtype, stage.noise.channel(SIDE_QUERIES)
 
     def unsure(state: Any) -> Array:
         repeats, passed, _, _ = state
@@ -58,11 +100,11 @@ def probe(
         repeats, passed, queries, steps = state
         ahead = stage.oracle.ahead(gain, repeats)
         _, (cost,) = ahead.sample(noise.at(queries), gain, jnp.zeros((1, stage.sizes.m), dtype))
-        bounded = cost <= _BLOW_UP * value + 4 * background * ahead.steps / stage.oracle.steps
+        bounded = cost <= _BLOW_UP * estimate.value + 4 * background * ahead.steps / stage.oracle.steps
         repeats = jnp.where(bounded, repeats, jnp.ceil(repeats / 4))
         return repeats, jnp.where(bounded, passed + 1, 0), queries + 1, steps + ahead.steps
 
     start = (search.repeats, jnp.int32(0), jnp.int32(0), jnp.zeros((), dtype))
     repeats, _, queries, steps = lax.while_loop(unsure, query, start)
     calm = jnp.where(repeats < search.repeats, 0, search.calm)
-    return Search(repeats, search.change, calm), queries, steps
+    return Search(repeats, search.excess, calm), queries, steps

@@ -30,17 +30,8 @@ _SEARCH_SHARE = 32  # with an open horizon, each stage but the last gets this fr
 _MAX_MISFIT = 0.02  # of the mean cost
 
 
-class _Learnt(NamedTuple):
-    """What a finished stage hands to the next."""
-
-    gain: Array  # (m, n)
-    gain_error: Array  # Frobenius norm of its standard errors
-    cost_matrix: Array  # (n, n) fitted, under that gain
-    value_error: Array
-
-
 class _State(NamedTuple):
-    previous: _Learnt
+    previous: horizons.Estimate
     spread: Array  # (m, m) the exploration is spread @ eta
     fit: Fit
     blocks: Array  # in `fit`
@@ -102,7 +93,9 @@ class LeastSquares(Method):
         if self.queries is not None and not is_traced(self.queries):
             least = self._design(sizes).queries * (_SEARCH_SHARE if horizon is None else 2 * horizon + 2)
             if self.queries < least:
-                raise ValueError(f"queries must be at least {least:,} for this problem, but it is {self.queries}.")
+                raise ValueError(
+                    f"queries must be at least {least:,} for this problem, but it is {self.queries}."
+                )
 
     def _fault(self) -> Array:
         return first_fault((~all_positive(self.queries, self.sigma, self.tolerance), Status.BAD_SETTINGS))
@@ -113,9 +106,15 @@ class LeastSquares(Method):
 
     def _init(self, sizes: Sizes) -> _State:
         n, m, dtype = sizes.n, sizes.m, sizes.dtype
-        spread = first_spread(sizes) if self.sigma is None else jnp.diag(self.sigma.astype(dtype) * jnp.ones(m, dtype))
+        spread = (
+            first_spread(sizes)
+            if self.sigma is None
+            else jnp.diag(self.sigma.astype(dtype) * jnp.ones(m, dtype))
+        )
         zero, none = jnp.zeros((), dtype), jnp.int32(0)
-        previous = _Learnt(jnp.zeros((m, n), dtype), zero, jnp.zeros((n, n), dtype), zero)
+        previous = horizons.Estimate(
+            jnp.zeros((m, n), dtype), zero, zero, jnp.zeros((n, n), dtype), zero, zero
+        )
         fit, search = self._design(sizes).blank(), horizons.start_search(dtype)
         return _State(previous, spread, fit, none, none, none, none, jnp.array(False), zero, search)
 
@@ -126,7 +125,10 @@ class LeastSquares(Method):
     def _begin(self, state: _State, stage: Stage) -> tuple[_State, Report]:
         planned, final = jnp.int32(1), stage.index == 0
         if self.queries is not None:
-            left, total = self._blocks_left(state, stage.sizes), self.queries // self._design(stage.sizes).queries
+            left, total = (
+                self._blocks_left(state, stage.sizes),
+                self.queries // self._design(stage.sizes).queries,
+            )
             if stage.open_horizon:
                 final |= (state.search.calm >= 2) | (left <= total // 4)
                 share = total // _SEARCH_SHARE
@@ -135,7 +137,9 @@ class LeastSquares(Method):
                 share = total // (2 * jnp.maximum(stage.depth + stage.index, 1))
             planned = jnp.maximum(jnp.where(final, left, share), 1)
         state = state._replace(blocks=jnp.int32(0), planned=planned, rescalings=jnp.int32(0), final=final)
-        return state, Report(state.previous.gain, jnp.int32(0), self._budget_fault(state, stage), jnp.zeros(()))
+        return state, Report(
+            state.previous.gain, jnp.int32(0), self._budget_fault(state, stage), jnp.zeros(())
+        )
 
     def _budget_fault(self, state: _State, stage: Stage) -> Array:
         if self.queries is None:
@@ -146,7 +150,9 @@ class LeastSquares(Method):
     def _advance(self, state: _State, stage: Stage, draws: None) -> tuple[_State, Report]:
         """One block of queries. A first block whose exploration was far off only serves to rescale it."""
         design, gain = self._design(stage.sizes), state.previous.gain
-        block = fit_block(design, stage.oracle, stage.noise.at(state.blocks + state.rescalings), gain, state.spread)
+        block = fit_block(
+            design, stage.oracle, stage.noise.at(state.blocks + state.rescalings), gain, state.spread
+        )
         state = state._replace(spent=state.spent + design.queries)
         kept = state._replace(fit=running_mean(state.fit, block, state.blocks + 1), blocks=state.blocks + 1)
         if self.sigma is None:
@@ -159,9 +165,12 @@ class LeastSquares(Method):
         gain = jnp.where((state.blocks > 0) & all_finite(improved), improved, gain)
         budget_fault = self._budget_fault(state, stage)
         status = first_fault(
-            (~all_finite(block.residual), self._overflow_status(stage.sizes)), (budget_fault != 0, budget_fault)
+            (~all_finite(block.residual), self._overflow_status(stage.sizes)),
+            (budget_fault != 0, budget_fault),
         )
-        progress = jnp.where(state.blocks < state.planned, jnp.minimum(state.blocks / state.planned, 1 - 1e-6), 1)
+        progress = jnp.where(
+            state.blocks < state.planned, jnp.minimum(state.blocks / state.planned, 1 - 1e-6), 1
+        )
         return state, Report(gain, jnp.int32(design.queries), status, progress)
 
     @staticmethod
@@ -169,71 +178,65 @@ class LeastSquares(Method):
         return Status.LOW_PRECISION if sizes.exact and sizes.dtype == jnp.float32 else Status.NON_FINITE_COST
 
     def _conclude(self, state: _State, stage: Stage) -> tuple[_State, Conclusion]:
-        sizes, fit, previous = stage.sizes, state.fit, state.previous
-        design, eps = self._design(sizes), jnp.finfo(sizes.dtype).eps
-        blocks = state.blocks.astype(sizes.dtype)
-        correction, error = improvement(design, fit, state.spread, blocks)
-        H_ee, H_ex, H_xx = fit.blocks(design)
-        learnt = _Learnt(
-            gain=previous.gain + correction,
-            gain_error=jnp.linalg.norm(error),
-            cost_matrix=H_xx - H_ex.T @ solve(H_ee, H_ex),
-            value_error=fit.standard_errors(blocks)[-1],
-        )
-        floor = jnp.where(stage.depth == 0, eps * fit.value(design), state.value_floor)
-        value = jnp.abs((learnt.cost_matrix * fit.moment).sum()) + floor
-        # A gain that is zero has no relative error, so it is judged against the size at which gains matter.
-        typical_gain = jnp.sqrt(value / jnp.trace(H_ee) * (state.spread**2).sum() / jnp.trace(fit.moment))
-        gain_size = jnp.linalg.norm(learnt.gain) + 1e-7 * typical_gain
-        doubt = (1 if self.queries is not None else 3) * learnt.gain_error / gain_size
+        sizes, fit = stage.sizes, state.fit
+        design = self._design(sizes)
+        floor = jnp.where(stage.depth == 0, jnp.finfo(sizes.dtype).eps * fit.value(design), state.value_floor)
+        state = state._replace(value_floor=floor)
+        estimate, error = self._estimate(state, design)
+        convex = all_finite(estimate.gain) & is_positive_definite(fit.blocks(design)[0])
+        doubt = (3 if self.queries is None else 1) * estimate.gain_error / estimate.gain_size
+        conclusion, search, settled = Conclusion(last=state.final, error=error), state.search, jnp.array(True)
 
-        conclusion, search, last = Conclusion(error=error), state.search, state.final
-        unsettled = jnp.array(False)
         if stage.open_horizon:
-            changes = jnp.stack([
-                jnp.linalg.norm(correction) / gain_size,
-                jnp.abs(((learnt.cost_matrix - previous.cost_matrix) * fit.moment).sum()) / value,
-            ])  # fmt: skip
-            jitter = 3 * jnp.stack([
-                jnp.hypot(learnt.gain_error, previous.gain_error) / gain_size,
-                jnp.hypot(learnt.value_error, previous.value_error) / value,
-            ])  # fmt: skip
-            is_calm = (changes <= jitter + max(1e-4, 10 * eps**0.5)).all() & (stage.depth > 0)
-            search = horizons.continue_search(search, changes.max(), is_calm, self.queries is not None, sizes.max_steps)
+            change = horizons.compare(state.previous, estimate, fit)
+            search = horizons.continue_search(search, change, self.queries is not None, sizes.max_steps)
             if self.queries is None:
-                # Rounding that no residual shows can keep the gain trembling; then more stages do not help.
-                settled = (search.calm >= 2) & ((changes <= jitter + 1e-7).all() | (search.calm >= 5))
-                last, unsettled, doubt = last | settled, ~settled, jnp.maximum(doubt, changes.max())
+                settled = horizons.has_settled(state.search, search, change)
+                doubt = jnp.maximum(doubt, change.size)
             else:
-                search = search._replace(repeats=jnp.where(search.calm >= 2, 1, search.repeats))
-                unsettled = state.search.calm < 2
+                settled = state.search.calm >= 2  # then this stage had the rest of the budget
+            last = state.final | settled
             background = fit.constant(design) + fit.residual
-            wanted = ~last & (state.blocks == state.planned) & all_finite(learnt.gain)
-            search, queries, steps = horizons.probe(search, stage, learnt.gain, value, background, wanted)
-            conclusion = conclusion._replace(
-                repeats=jnp.where(last, 1, search.repeats), last=last, queries=queries, simulated_steps=steps
-            )
+            wanted = ~last & convex & (state.blocks == state.planned)
+            search, queries, steps = horizons.probe(search, stage, estimate, background, wanted)
+            conclusion = Conclusion(jnp.where(last, 1, search.repeats), last, 0, error, queries, steps)
 
-        convex = all_finite(learnt.gain) & is_positive_definite(H_ee)
-        status = jnp.where(last | ~convex, self._verdict(sizes, state, convex, unsettled, doubt), 0)
+        status = jnp.where(conclusion.last | ~convex, self._verdict(sizes, state, convex, settled, doubt), 0)
         spread = state.spread if self.sigma is not None else rebalance(design, fit, state.spread, floor)[0]
         state = state._replace(
-            previous=learnt, spread=spread, spent=state.spent + conclusion.queries, value_floor=floor, search=search
+            previous=estimate, spread=spread, spent=state.spent + conclusion.queries, search=search
         )
         return state, conclusion._replace(status=status)
 
-    def _verdict(self, sizes: Sizes, state: _State, convex: Array, unsettled: Array, doubt: Array) -> Array:
+    @staticmethod
+    def _estimate(state: _State, design: Design) -> tuple[horizons.Estimate, Array]:
+        """What the stage's fit says of the optimum, and the standard errors (m, n) of its gain."""
+        fit, blocks = state.fit, state.blocks.astype(design.sizes.dtype)
+        correction, error = improvement(design, fit, state.spread, blocks)
+        gain = state.previous.gain + correction
+        H_ee, H_ex, H_xx = fit.blocks(design)
+        cost_matrix = H_xx - H_ex.T @ solve(H_ee, H_ex)
+        value = jnp.abs((cost_matrix * fit.moment).sum()) + state.value_floor
+        # A gain that is zero has no relative error, so it is judged against the size at which gains matter.
+        typical_gain = jnp.sqrt(value / jnp.trace(H_ee) * (state.spread**2).sum() / jnp.trace(fit.moment))
+        gain_size = jnp.linalg.norm(gain) + 1e-7 * typical_gain
+        value_error = fit.standard_errors(blocks)[-1]
+        return horizons.Estimate(
+            gain, gain_size, jnp.linalg.norm(error), cost_matrix, value, value_error
+        ), error
+
+    def _verdict(self, sizes: Sizes, state: _State, convex: Array, settled: Array, doubt: Array) -> Array:
         """The status of a last stage whose gain has a relative error of up to `doubt`."""
         design, fit, budgeted = self._design(sizes), state.fit, self.queries is not None
         default = 0.05 if budgeted else 1e-4 if sizes.exact else 0.01
         inaccurate = ~convex | ~(doubt <= (default if self.tolerance is None else self.tolerance))
         if sizes.exact:
             out_of_stages = Status.NOT_CONVERGED if sizes.dtype == jnp.float64 else Status.LOW_PRECISION
-            return first_fault((convex & unsettled, out_of_stages), (inaccurate, Status.LOW_PRECISION))
+            return first_fault((convex & ~settled, out_of_stages), (inaccurate, Status.LOW_PRECISION))
         misfit = fit.residual * (fit.bend_size(state.blocks.astype(sizes.dtype)) if budgeted else 1)
         mean_cost = fit.value(design) + jnp.trace(fit.blocks(design)[0])
         return first_fault(
             (misfit > _MAX_MISFIT * mean_cost, Status.NOT_QUADRATIC),
-            (convex & unsettled, Status.NOT_CONVERGED),
+            (convex & ~settled, Status.NOT_CONVERGED),
             (inaccurate, Status.TOO_NOISY if budgeted else Status.NOT_QUADRATIC),
         )

@@ -18,7 +18,9 @@ class StepRule(NamedTuple):
     decay: Array
 
     def update(self, gradient: Array, step: Array) -> Array:
-        scaled = self.left * gradient if self.right is None else matmul(matmul(self.left, gradient), self.right)
+        scaled = (
+            self.left * gradient if self.right is None else matmul(matmul(self.left, gradient), self.right)
+        )
         return scaled * (-1 / (1 + self.decay * step.astype(gradient.dtype)))
 
 
@@ -30,8 +32,9 @@ def one_point_sigma(survey: Survey) -> Array:
 def newton_rule(survey: Survey, sigma: Array, batch: int, baseline: bool) -> StepRule:
     """c / (i + theta) times the Newton step, with a first step that the estimator's noise cannot blow up."""
     inverse_curvature = inverse(survey.curvature)
-    noise_gain = len(survey.moment) * (survey.level * jnp.diag(inverse_curvature) / sigma**2).sum()
-    first_step = 1 / (4 + 12 * noise_gain / batch)
+    mean_cost = survey.level + (sigma**2 * jnp.diag(survey.curvature)).sum()
+    noise_gain = len(survey.moment) * (mean_cost * jnp.diag(inverse_curvature) / sigma**2).sum()
+    first_step = 1 / (4 + 5 * noise_gain / batch)
     # c = 1 is best in the limit. More forgets the start faster, which pays once a baseline removes the noise.
     c = 4.0 if baseline else 1.5
     return StepRule(first_step * inverse_curvature / 2, inverse(survey.moment), first_step / c)

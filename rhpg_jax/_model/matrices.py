@@ -54,7 +54,8 @@ def as_model(A: Any, B: Any, Q: Any, R: Any, S: Any = None) -> Model:
     n, m = B.shape
     Q = as_weight("Q", Q, n, f"A has shape {A.shape}")
     R = as_weight("R", R, m, f"B has shape {B.shape}", definite=True)
-    S = np.zeros((n, m)) if S is None else as_matrix("S", S, (n, m), f"B has shape {B.shape}")
+    no_cross_term = S is None or (isinstance(S, int | float) and S == 0)
+    S = np.zeros((n, m)) if no_cross_term else as_matrix("S", S, (n, m), f"B has shape {B.shape}")
     if not is_traced((Q, R, S)) and not _semidefinite(_joint_weight(Q, R, S), _coarsest(Q, R, S)):
         raise ValueError(
             "S is too large for Q and R: [[Q, S], [S', R]] must be positive semidefinite, or some "
@@ -71,8 +72,15 @@ def as_model(A: Any, B: Any, Q: Any, R: Any, S: Any = None) -> Model:
     return Model(*(matrix.astype(np.float32 if narrow else float) for matrix in model))
 
 
+def is_system(value: Any) -> bool:
+    """Whether it is a python-control or SciPy system."""
+    return hasattr(value, "dt") and (hasattr(value, "poles") or hasattr(value, "A"))
+
+
 def as_dynamics(A: Any, B: Any) -> tuple[Any, Any]:
     """A as (n, n) and B as (n, m). A flat B is one input, or one state if n = 1."""
+    if is_system(A):
+        raise ValueError("A is a system object, not a matrix: use load_plant(system, Q=..., R=...).")
     A, B = checks.real_array("A", A), checks.real_array("B", B)
     A = A.reshape(1, 1) if A.size == 1 else A
     if A.ndim != 2 or A.shape[0] != A.shape[1]:

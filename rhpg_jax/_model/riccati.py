@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rhpg_jax._core.factorizations import solve
-from rhpg_jax._core.linalg import all_finite, congruence, dies_out, matmul, symmetrize
+from rhpg_jax._core.linalg import all_finite, congruence, matmul, steps_to_rest, symmetrize
 from rhpg_jax._core.status import Status, first_fault, messages
 from rhpg_jax._model.matrices import Model, as_model, definite_diagonal, value_fault
 
@@ -108,12 +108,13 @@ def _stabilizing_solution(model: Model) -> tuple[Array, Array]:
     P, rounding, converged = _newton(model, start)
     # With no stabilising solution Newton creeps towards the unit circle until rounding stops it just
     # inside. A true solution still stabilises when it is lowered by that rounding.
-    candidates = jnp.stack([start, P, P - 8 * rounding])
-    stable = jax.vmap(lambda X: dies_out(model.closed_loop(model.greedy_gain(X)), _MAX_DOUBLINGS))(candidates)
+    gains = jax.vmap(model.greedy_gain)(jnp.stack([start, P, P - 8 * rounding]))
+    stable = jnp.isfinite(jax.vmap(lambda K: steps_to_rest(model.closed_loop(K)))(gains))
+    size, shift = (jnp.trace(congruence(model.curvature(P), K)) for K in (gains[1], gains[2] - gains[1]))
     return P, first_fault(
         (~stable[0], Status.NOT_STABILIZABLE),
         (~(converged & stable.all()), Status.NO_STABILIZING_SOLUTION),
-        (jnp.trace(rounding) > 0.1 * jnp.trace(start), Status.LOW_PRECISION),
+        (shift > 1e-3 * size + eps * jnp.trace(start), Status.LOW_PRECISION),
     )
 
 
@@ -151,7 +152,12 @@ def _doubling(model: Model) -> Array:
         P = symmetrize(P + matmul(A.T, matmul(P, damped_A)))
         return rounds + 1, matmul(A, damped_A), G, P
 
-    start = (jnp.int32(0), model.closed_loop(free_gain), matmul(model.B, spread), model.step_weight(free_gain))
+    start = (
+        jnp.int32(0),
+        model.closed_loop(free_gain),
+        matmul(model.B, spread),
+        model.step_weight(free_gain),
+    )
     return lax.while_loop(unfinished, double, start)[3]
 
 

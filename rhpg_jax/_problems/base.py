@@ -10,8 +10,11 @@ from jax import Array, lax
 
 from rhpg_jax._core.noise import Noise
 from rhpg_jax._core.pytree import Pytree
+from rhpg_jax._core.status import Status, first_fault
 
 Carry = TypeVar("Carry")
+
+AUDIT_QUERIES = 4
 
 
 class Tail(NamedTuple):
@@ -57,7 +60,9 @@ class Problem(Pytree, abc.ABC):
         """An episode: the randomness that fixes one x0. May use channels 0 to 7 of `noise`."""
 
     @abc.abstractmethod
-    def _play(self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int) -> tuple[Array, Array]:
+    def _play(
+        self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int
+    ) -> tuple[Array, Array]:
         """x0 (n,) and the cost of u0 = -gain @ x0 + offset followed by `tail`.
 
         Another `attempt` at an episode has the same x0 and fresh disturbances.
@@ -92,7 +97,7 @@ class Problem(Pytree, abc.ABC):
         return computation()
 
     def _audit(self, gain: Array, noise: Noise) -> tuple[Array, int]:
-        """Whether the final gain brings the plant to rest, and the queries it took to tell.
+        """The status of the final gain, which must bring the plant to rest, and the queries it took to tell.
 
         At rest, the second half of the longest rollout adds next to nothing to the cost; under steady
         noise it adds about as much as the first half.
@@ -105,7 +110,5 @@ class Problem(Pytree, abc.ABC):
         lengths = jnp.array([max(self.max_steps // 2, 1), self.max_steps], self.dtype)
         episodes = jax.vmap(lambda member: self._draw(noise.at(0, member)))(jnp.arange(AUDIT_QUERIES // 2))
         half, whole = jax.vmap(jax.vmap(cost, (0, None)), (None, 0))(episodes, lengths).sum(axis=1)
-        return jnp.abs(whole - half) <= (3 if self._noisy else 0.05) * jnp.abs(half), AUDIT_QUERIES
-
-
-AUDIT_QUERIES = 4
+        at_rest = jnp.abs(whole - half) <= (3 if self._noisy else 0.05) * jnp.abs(half)
+        return first_fault((~at_rest, Status.UNSTABLE)), AUDIT_QUERIES

@@ -29,7 +29,9 @@ class InitialStates(Pytree):
         self.factor = None  # (n, n), with factor @ factor' = covariance
         if callable(x0):
             if covariance is not None:
-                raise ValueError("covariance shapes the named x0 distributions; with a sampler, leave it out.")
+                raise ValueError(
+                    "covariance shapes the named x0 distributions; with a sampler, leave it out."
+                )
             self.kind, self.sampler = "sampler", as_pytree(x0)
             if (shape := sample_shape(self.sampler)) != (n,):
                 raise ValueError(f"x0(key) returns shape {shape}, but the state has shape {(n,)}.")
@@ -51,14 +53,13 @@ class InitialStates(Pytree):
             x = x * jnp.sqrt(self.n / dot(x, x))
         return x if self.factor is None else matmul(self.factor.astype(dtype), x)
 
-    def covariance(self) -> np.ndarray:
-        """E[x0 x0'], (n, n), for a named distribution."""
-        factor = np.eye(self.n) if self.factor is None else np.asarray(self.factor, float)
-        return factor @ factor.T
+    def covariance(self) -> Any:
+        """E[x0 x0'], (n, n). A sampler's is unknown, and the identity stands in for it."""
+        return np.eye(self.n) if self.factor is None else self.factor @ self.factor.T
 
     def squared_norm_bound(self) -> float:
-        """A bound on |x0|^2, for a named distribution; infinity for the Gaussian."""
-        unshaped = {"uniform": 3 * self.n, "sphere": self.n, "gaussian": math.inf}[self.kind]
+        """A bound on |x0|^2; infinity if none is known."""
+        unshaped = {"uniform": 3 * self.n, "sphere": self.n}.get(self.kind, math.inf)
         return unshaped * float(np.linalg.norm(self.covariance(), 2))
 
 

@@ -9,7 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from rhpg_jax._core import checks
-from rhpg_jax._core.linalg import all_finite, congruence, dies_out, dot, matmul, quadratic_form, symmetrize
+from rhpg_jax._core.linalg import (
+    all_finite,
+    congruence,
+    dot,
+    matmul,
+    quadratic_form,
+    steps_to_rest,
+    symmetrize,
+)
 from rhpg_jax._core.noise import Noise
 from rhpg_jax._core.pytree import is_traced
 from rhpg_jax._core.status import Status, first_fault
@@ -105,7 +113,9 @@ class LQR(Problem):
         disturbances = noise.channel(1).branch() if self._noisy else None
         return self._initial_states.draw(noise, self.dtype), disturbances
 
-    def _play(self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int) -> tuple[Array, Array]:
+    def _play(
+        self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int
+    ) -> tuple[Array, Array]:
         x0, disturbances = episode
         u0 = offset - matmul(gain, x0)
 
@@ -119,7 +129,9 @@ class LQR(Problem):
             return x, cost
 
         if self._stepwise:
-            cost = stepwise_cost(step, lambda x: quadratic_form(self.terminal, x), tail, x0, u0, self.max_steps)
+            cost = stepwise_cost(
+                step, lambda x: quadratic_form(self.terminal, x), tail, x0, u0, self.max_steps
+            )
         else:
             x1, cost = step(x0, u0, jnp.int32(0))
             cost += quadratic_form(tail.summary, x1)
@@ -154,7 +166,18 @@ class LQR(Problem):
 
     def _audit(self, gain: Array, noise: Noise) -> tuple[Array, int]:
         """The plant can tell without a query. The verdict affects the status only, never the gain."""
-        return dies_out(self._model.closed_loop(gain), self.max_steps.bit_length() - 1), 0
+        steps = steps_to_rest(self._model.closed_loop(gain))
+        # Merely rounding A to float32 moves the optimum by about 1e-8 for each step that the loop needs.
+        too_slow_for_float32 = (steps > 2**13) & (self.dtype == jnp.float32)
+        return first_fault(
+            (steps > float(self.max_steps), Status.UNSTABLE), (too_slow_for_float32, Status.LOW_PRECISION)
+        ), 0
+
+
+def require_lqr(problem: Any) -> LQR:
+    if not isinstance(problem, LQR):
+        raise TypeError(f"problem must be an LQR, since the model is needed, but it is {problem!r:.60}.")
+    return problem
 
 
 def _find_fault(model: Model, terminal: Array, covariance_factor: Array | None) -> Array:

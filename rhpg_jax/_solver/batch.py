@@ -27,7 +27,8 @@ def run_batch(problem: Problem, cells: Job, first_run: Any, count: int, program:
         # An argument pinned to one device could not otherwise enter a program that spans several.
         everywhere = NamedSharding(Mesh(np.array(devices), (_AXIS,)), PartitionSpec())
         arguments = jax.tree.map(
-            lambda leaf: jax.device_put(leaf, everywhere) if getattr(leaf, "committed", False) else leaf, arguments
+            lambda leaf: jax.device_put(leaf, everywhere) if getattr(leaf, "committed", False) else leaf,
+            arguments,
         )
     outermost = not is_traced((arguments, jax.device_put(0)))  # only there may compiler options be given
     compiled = _compiled_for_cpu if outermost and devices[0].platform == "cpu" else _compiled
@@ -59,7 +60,9 @@ def _padded_batch(problem: Problem, cells: Job, first_run: Array, program: Progr
     if len(layout.devices) > 1:
         whole, split = PartitionSpec(), PartitionSpec(_AXIS)
         mesh = Mesh(np.array(layout.devices), (_AXIS,))
-        spread = jax.shard_map(on_device, mesh=mesh, in_specs=(whole, whole, whole, split), out_specs=split, check_vma=False)
+        spread = jax.shard_map(
+            on_device, mesh=mesh, in_specs=(whole, whole, whole, split), out_specs=split, check_vma=False
+        )
     with jax.default_matmul_precision("highest"):
         places = jnp.arange(len(layout.devices) * layout.pieces * layout.piece, dtype=jnp.int32)
         return spread(problem, cells, first_run, places)

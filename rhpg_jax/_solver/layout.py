@@ -56,7 +56,9 @@ def choose_layout(
     """The backend's defaults, overridden by whatever is given."""
     if block is not None and EPOCH % checks.static_count("block", block):
         raise ValueError(f"block must be a power of two up to {EPOCH}, but it is {block}.")
-    if devices is not None and not (isinstance(devices, Sequence) and devices and all(isinstance(d, jax.Device) for d in devices)):
+    if devices is not None and not (
+        isinstance(devices, Sequence) and devices and all(isinstance(d, jax.Device) for d in devices)
+    ):
         raise ValueError(f"devices must be a list of JAX devices such as jax.devices(), not {devices!r:.60}.")
     devices = tuple(devices or jax.devices())
     backend = _CPU if devices[0].platform == "cpu" else _ACCELERATOR
@@ -69,7 +71,9 @@ def choose_layout(
     sizes = sizes_of(problem)
 
     def run_bytes(block: int) -> int:
-        return (method._working_size(sizes, block) + 2 * stages * sizes.m * sizes.n) * np.dtype(sizes.dtype).itemsize
+        return (method._working_size(sizes, block) + 2 * stages * sizes.m * sizes.n) * np.dtype(
+            sizes.dtype
+        ).itemsize
 
     if block is None:
         block = EPOCH

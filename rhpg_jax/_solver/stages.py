@@ -25,7 +25,7 @@ from rhpg_jax._solver.result import History, Result
 class Job(NamedTuple):
     """The traced settings of one run."""
 
-    key: Any  # a JAX key
+    key: Any  # (2,) the words of a Threefry key
     method: Method
     horizon: Array
     stop: Any  # None, or a `Partial` (depth, gain) -> bool with which a study ends a stage early
@@ -68,7 +68,7 @@ def learn(problem: Problem, jobs: Job, indices: Array, program: Program) -> Resu
 
     def streams(number: Any) -> Noise:
         """Each run's noise: stream 0 for the audit, then one for each stage."""
-        return jax.vmap(lambda key, index: Noise.from_key(key).at(index, number).branch())(jobs.key, indices)
+        return jax.vmap(lambda key, index: Noise.start(*key).at(index, number).branch())(jobs.key, indices)
 
     def learn_stage(runs: _Run, depth: Array) -> _Run:
         noises = streams(depth + 1)
@@ -84,12 +84,18 @@ def learn(problem: Problem, jobs: Job, indices: Array, program: Program) -> Resu
 
     def scan_step(runs: _Run, depth: Array) -> tuple[_Run, History | None]:
         runs = lax.cond(runs.active.any(), learn_stage, lambda runs, _: runs, runs, depth)
-        snapshots = jax.vmap(select)(runs.repeats[:, depth] > 0, runs.learner.snapshots, jax.vmap(loop.snapshot)(runs.learner))
+        snapshots = jax.vmap(select)(
+            runs.repeats[:, depth] > 0, runs.learner.snapshots, jax.vmap(loop.snapshot)(runs.learner)
+        )
         return runs, snapshots if program.history else None
 
-    runs, history = lax.scan(scan_step, jax.vmap(loop.start)(jobs), jnp.arange(program.stages, dtype=jnp.int32))
+    runs, history = lax.scan(
+        scan_step, jax.vmap(loop.start)(jobs), jnp.arange(program.stages, dtype=jnp.int32)
+    )
     # Skipped as a whole if every run has failed, so that a Python simulator is left in peace.
-    runs = lax.cond((runs.learner.status == 0).any(), jax.vmap(loop.audit), lambda runs, _: runs, runs, streams(0))
+    runs = lax.cond(
+        (runs.learner.status == 0).any(), jax.vmap(loop.audit), lambda runs, _: runs, runs, streams(0)
+    )
     return jax.vmap(loop.result, (0, 1))(runs, history)
 
 
@@ -162,9 +168,9 @@ class _Loop:
     def audit(self, run: _Run, noise: Noise) -> _Run:
         """No run is OK unless its gain stabilises the plant."""
         learner = run.learner
-        stable, queries = self.problem._audit(learner.gain, noise)
+        verdict, queries = self.problem._audit(learner.gain, noise)
         audited = learner._replace(
-            status=first_fault((run.capped, Status.CAPPED), (~stable, Status.UNSTABLE)),
+            status=first_fault((run.capped, Status.CAPPED), (verdict != 0, verdict)),
             queries=learner.queries.add(jnp.asarray(queries)),
             simulated_steps=learner.simulated_steps + 0.75 * queries * self.sizes.max_steps,
         )
@@ -175,7 +181,13 @@ class _Loop:
         order = (used - 1 - jnp.arange(self.program.stages)) % self.program.stages
         history = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), history)
         return Result(
-            run.gains[order], run.repeats[order], learner.status, learner.queries, learner.simulated_steps, run.error, history
+            run.gains[order],
+            run.repeats[order],
+            learner.status,
+            learner.queries,
+            learner.simulated_steps,
+            run.error,
+            history,
         )
 
     def snapshot(self, learner: _Learner) -> History:
@@ -190,10 +202,13 @@ class _Loop:
             status=report.status,
             progress=report.progress.astype(self.sizes.dtype),
             queries=learner.queries.add(report.queries),
-            simulated_steps=learner.simulated_steps + report.queries.astype(self.sizes.dtype) * stage.oracle.steps,
+            simulated_steps=learner.simulated_steps
+            + report.queries.astype(self.sizes.dtype) * stage.oracle.steps,
         )
         # A snapshot follows the run until its share of the stage is done.
-        shares = jnp.arange(1, self.program.history + 1, dtype=self.sizes.dtype) / max(self.program.history, 1)
+        shares = jnp.arange(1, self.program.history + 1, dtype=self.sizes.dtype) / max(
+            self.program.history, 1
+        )
         snapshots = jax.vmap(select)(shares > learner.progress, self.snapshot(moved), learner.snapshots)
         return moved._replace(snapshots=snapshots)
 

@@ -1,0 +1,57 @@
+"""Set up JAX's devices, on one machine or several. Only the command line changes global settings."""
+
+import argparse
+import contextlib
+import os
+import sys
+
+import jax
+
+
+def add_cluster_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "cluster", "Run one copy for each process. Under srun, no flag is needed."
+    )
+    group.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    group.add_argument("--processes", type=int, metavar="N", help="how many processes there are")
+    group.add_argument("--process-id", type=int, metavar="I", help="this process, from 0; process 0 writes")
+
+
+def set_up_devices(arguments: argparse.Namespace) -> None:
+    """Must come before the first JAX operation."""
+    _one_cpu_device_per_core()
+    coordinator, processes, index = arguments.coordinator, arguments.processes, arguments.process_id
+    under_slurm = "SLURM_STEP_NODELIST" in os.environ and int(os.environ.get("SLURM_NTASKS", 1)) > 1
+    given = [flag is not None for flag in (coordinator, processes, index)]
+    if not (under_slurm or any(given)):
+        return
+    if not (under_slurm or all(given)):
+        raise ValueError("--coordinator, --processes and --process-id go together.")
+    if all(given) and not 0 <= index < processes:
+        raise ValueError(
+            f"--process-id must be at least 0 and below --processes {processes}, but it is {index}."
+        )
+    host, _, port = (coordinator or "").rpartition(":")
+    if coordinator is not None and not (host and port.isdigit() and 0 < int(port) < 2**16):
+        raise ValueError(f"--coordinator must be HOST:PORT, but it is {coordinator!r}.")
+    # Gloo announces its connections on standard output, which --json needs for itself.
+    sys.stdout.flush()
+    sys.stdout = os.fdopen(os.dup(1), "w", buffering=1, errors="backslashreplace")
+    os.dup2(2, 1)
+    jax.distributed.initialize(
+        coordinator,
+        processes,
+        index,
+        cluster_detection_method="slurm" if under_slurm else "deactivate",
+        # By default JAX listens on every interface, which a cluster on one machine has no use for.
+        coordinator_bind_address=coordinator if host in ("127.0.0.1", "localhost", "[::1]") else None,
+    )
+
+
+def _one_cpu_device_per_core() -> None:
+    """XLA keeps several cores busy with small arrays only if each is a device of its own."""
+    if "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", ""):
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(RuntimeError):  # called from a program whose JAX is already running
+        jax.config.update("jax_num_cpu_devices", min(cores, 32))

@@ -1,0 +1,46 @@
+"""Parse the command line, and turn errors into messages and exit statuses."""
+
+import argparse
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+from rhpg_jax._cli import bounds, propagation, solve, study
+from rhpg_jax._version import __version__
+
+_BAD_INPUT = 2
+_INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="rhpg-jax",
+        description="Learn LQR controllers from costs alone, with receding-horizon policy gradient.",
+        epilog="Exit status: 0 for a good answer, 1 for a run that failed, 2 for bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"rhpg-jax {__version__}")
+    commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
+    for module in (study, solve, bounds, propagation):
+        name = module.__name__.rpartition(".")[2]
+        command = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    arguments = parser.parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(
+            errors="backslashreplace"
+        )  # a plant's name may not fit the terminal's encoding
+    try:
+        return arguments.run(arguments)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
+        return 1
+    except (ValueError, OSError, MemoryError) as error:
+        print(f"rhpg-jax: {error or 'out of memory'}", file=sys.stderr)
+        return _BAD_INPUT
+    except KeyboardInterrupt:
+        print("\nrhpg-jax: interrupted. The same command resumes a study.", file=sys.stderr, flush=True)
+        os._exit(_INTERRUPTED)  # a normal exit would wait for the compiled call to finish

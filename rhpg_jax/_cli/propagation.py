@@ -1,0 +1,50 @@
+"""Measure how stage errors add up with the horizon, beside the paper's bound and the prior one."""
+
+import argparse
+from pathlib import Path
+
+from rhpg_jax._cli.arguments import PLANT_HELP, add_output_options, add_plant_options, read_plant
+from rhpg_jax._cli.tables import number, table
+from rhpg_jax._files.plants import file_stem
+from rhpg_jax._files.storage import check_writable, strict_json
+from rhpg_jax._plotting import save_figure
+from rhpg_jax.studies import error_propagation, plot_propagation
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("plant", help=PLANT_HELP)
+    parser.add_argument("--max-horizon", type=int, default=20, help="(default: 20)")
+    parser.add_argument("--stage-error", type=float, help="(default: the largest that the theorem admits)")
+    parser.add_argument("--runs", type=int, default=300, help="(default: 300)")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="(default: results/propagation-PLANT)")
+    add_output_options(parser, writes_files=True)
+    add_plant_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    name, problem = read_plant(arguments.plant, arguments)
+    found = error_propagation(
+        problem,
+        max_horizon=arguments.max_horizon,
+        stage_error=arguments.stage_error,
+        runs=arguments.runs,
+        seed=arguments.seed,
+    )
+    folder = arguments.out or Path("results", f"propagation-{file_stem(name)}")
+    data, figure = folder / "propagation.npz", folder / "propagation.png"
+    for path in (data, figure):
+        check_writable(path, arguments.overwrite)
+    found.save(data, overwrite=arguments.overwrite)
+    save_figure(plot_propagation(found, title=name), figure, overwrite=arguments.overwrite)
+    columns = {
+        "horizon": found.horizons,
+        "worst_error": found.error.max(axis=0),
+        "linear_bound": found.linear_bound,
+        "exponential_bound": found.exponential_bound,
+    }
+    if arguments.json:
+        print(strict_json({"format": 1, "plant": name, "stage_error": found.stage_error, **columns}))
+    else:
+        rows = [[number(value, ".4g") for value in row] for row in zip(*columns.values(), strict=True)]
+        print(f"{table([list(columns), *rows])}\n\nFigure and data: {folder}")
+    return 0

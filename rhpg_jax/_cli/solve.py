@@ -1,0 +1,133 @@
+"""Learn a gain for one plant, and judge it against the Riccati optimum."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from rhpg_jax._cli.arguments import PLANT_HELP, add_output_options, add_plant_options, read_plant
+from rhpg_jax._cli.solve_figure import plot_run
+from rhpg_jax._cli.tables import number, table
+from rhpg_jax._core import checks
+from rhpg_jax._core.status import Status
+from rhpg_jax._files.results import save_result
+from rhpg_jax._files.storage import check_array_suffix, check_writable, strict_json
+from rhpg_jax._judge import evaluate
+from rhpg_jax._methods.base import Method
+from rhpg_jax._methods.least_squares import LeastSquares
+from rhpg_jax._methods.one_point import OnePoint
+from rhpg_jax._methods.two_point import TwoPoint
+from rhpg_jax._model.host import optimum, sufficient_horizon
+from rhpg_jax._plotting import save_figure
+from rhpg_jax._problems.lqr import LQR
+from rhpg_jax._solver.layout import sizes_of
+from rhpg_jax._solver.solve import solve
+
+_DEFAULT_STEPS = {"one-point": 300_000, "two-point": 30_000}
+_HORIZON_ERROR = 0.002  # of |K*|
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("plant", help=PLANT_HELP)
+    parser.add_argument(
+        "--method",
+        choices=["least-squares", *_DEFAULT_STEPS],
+        default="least-squares",
+        help="(default: least-squares)",
+    )
+    parser.add_argument(
+        "--horizon",
+        type=int,
+        help="stages (default: least squares finds it; otherwise it is taken from the model)",
+    )
+    parser.add_argument(
+        "--steps", type=int, help="for each stage (default: 300000 one-point, 30000 two-point)"
+    )
+    parser.add_argument("--baseline", action="store_true", help="subtract a learnt baseline (one-point only)")
+    parser.add_argument("--out", type=Path, metavar="FILE", help="save the result as .npz or .mat")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the learning curve and the response")
+    add_output_options(parser, writes_files=True)
+    add_plant_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if jax.default_backend() != "tpu":
+        jax.config.update("jax_enable_x64", True)
+    name, problem = read_plant(arguments.plant, arguments)
+    method, seed = _method(arguments), int(checks.whole_number("seed", arguments.seed))
+    method._check(sizes_of(problem), 1)
+    _check_outputs(arguments)
+    K_star, horizon = optimum(problem._model)[0], arguments.horizon
+    if horizon is None and arguments.method != "least-squares":
+        horizon = sufficient_horizon(
+            problem._model, problem.terminal, _HORIZON_ERROR * np.linalg.norm(K_star) + 1e-9
+        )
+    history = None if arguments.plot is None else 1 if arguments.method == "least-squares" else 50
+    result = solve(problem, method, jax.random.key(seed), horizon=horizon, history=history)
+
+    report = {
+        "format": 1,
+        "plant": name,
+        "method": arguments.method,
+        "seed": seed,
+        "convention": "u = -Kx",
+        "K": np.asarray(result.K),
+        "ok": bool(result.ok),
+        "status": Status(int(result.status)).name.lower(),
+        "message": result.message,
+        "queries": result.queries,
+        "horizon": int(result.horizon),
+        "K_optimal": K_star,
+        **evaluate(problem, result.K)._asdict(),
+    }
+    print(strict_json(report) if arguments.json else _describe(report, problem, arguments.discretize))
+    if arguments.out:
+        notes = {key: report[key] for key in ("plant", "method", "seed")}
+        save_result(result, arguments.out, notes=notes, overwrite=arguments.overwrite)
+    if arguments.plot:
+        save_figure(plot_run(name, problem, result, K_star), arguments.plot, overwrite=arguments.overwrite)
+    if not report["ok"]:
+        print(f"rhpg-jax: do not use this gain. {result.message}", file=sys.stderr)
+    return 0 if report["ok"] else 1
+
+
+def _method(arguments: argparse.Namespace) -> Method:
+    if arguments.baseline and arguments.method != "one-point":
+        raise ValueError("--baseline needs --method one-point.")
+    if arguments.method == "least-squares":
+        if arguments.steps is not None:
+            raise ValueError("--steps needs --method one-point or two-point: least squares takes no steps.")
+        return LeastSquares()
+    steps = _DEFAULT_STEPS[arguments.method] if arguments.steps is None else arguments.steps
+    return (
+        OnePoint(steps, baseline=arguments.baseline) if arguments.method == "one-point" else TwoPoint(steps)
+    )
+
+
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    if arguments.out:
+        check_array_suffix(arguments.out)
+    if arguments.plot and arguments.plot.suffix not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"{arguments.plot} must end in .png, .pdf or .svg.")
+    for path in filter(None, (arguments.out, arguments.plot)):
+        check_writable(path, arguments.overwrite)
+
+
+def _describe(report: dict[str, Any], problem: LQR, sample_time: float | None) -> str:
+    time = "taken as discrete time" if sample_time is None else f"sampled every {sample_time:g}"
+    relative = "" if np.isnan(report["relative_error"]) else f" ({report['relative_error']:.2g} of its norm)"
+    gain = np.array2string(
+        report["K"], precision=7, suppress_small=False, threshold=sys.maxsize, max_line_width=100
+    )
+    rows = [
+        ("plant", f"{report['plant']} (n = {problem.n}, m = {problem.m}, {time})"),
+        ("method", f"{report['method']}, horizon {report['horizon']:,}"),
+        ("status", report["status"]),
+        ("queries", f"{report['queries']:,}"),
+        ("closed-loop radius", number(report["spectral_radius"], ".9g")),
+        ("distance from the Riccati optimum", f"{report['gain_error']:.2g}{relative}"),
+    ]
+    return f"K, for u = -Kx:\n{gain}\n\n{table(rows)}"

@@ -1,0 +1,58 @@
+"""Save and load what `solve` returns."""
+
+import importlib.metadata
+import os
+import platform
+from pathlib import Path
+from typing import Any
+
+from rhpg_jax._core.counter import Counter
+from rhpg_jax._files.storage import read_arrays, write_arrays
+from rhpg_jax._solver.result import History, Result
+from rhpg_jax._version import __version__
+
+_ALWAYS = ("gains", "repeats", "status", "queries", "simulated_steps")
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "optax", "numpy")}
+    return {"rhpg_jax": __version__, "python": platform.python_version(), **libraries}
+
+
+def save_result(
+    result: Result,
+    path: str | os.PathLike[str],
+    *,
+    notes: dict[str, Any] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a result atomically to a .npz or .mat file, which NumPy or MATLAB opens without this package.
+
+    Args:
+        notes: anything that JSON can hold, such as the settings; kept in the file's `about` text.
+        overwrite: replace an existing file rather than raise `FileExistsError`.
+    """
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be what solve returns, but it is {result!r:.60}.")
+    arrays = {name: getattr(result, name) for name in ("K", "ok", *_ALWAYS)}
+    if result.K_error is not None:
+        arrays["K_error"] = result.K_error
+    if result.history is not None:
+        arrays |= {"history_K": result.history.K, "history_queries": result.history.queries}
+    about = {"convention": "u = -Kx", "notes": notes or {}, "versions": versions()}
+    write_arrays(Path(path), "result", arrays, about, overwrite=overwrite)
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """Read a file from `save_result`. The arrays come back as NumPy's, in their saved precision."""
+    arrays: dict[str, Any] = read_arrays(Path(path), "result", _ALWAYS)[0]
+    history = History(arrays["history_K"], arrays["history_queries"]) if "history_K" in arrays else None
+    return Result(
+        arrays["gains"],
+        arrays["repeats"],
+        arrays["status"],
+        Counter.of(arrays["queries"]),
+        arrays["simulated_steps"],
+        arrays.get("K_error"),
+        history,
+    )

@@ -1,0 +1,66 @@
+"""Judge a gain against the model."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from rhpg_jax._core import checks
+from rhpg_jax._model.host import float64_on_cpu, in_float64, optimum, spectral_radius
+from rhpg_jax._model.matrices import Model, as_matrix
+from rhpg_jax._model.riccati import lyapunov
+from rhpg_jax._problems.lqr import LQR, require_lqr
+
+
+class Evaluation(NamedTuple):
+    """How good a gain is. Each field is a number, or an array over the gains' leading axes.
+
+    Attributes:
+        gain_error: |K - K*| in the Frobenius norm.
+        relative_error: `gain_error` / |K*|; NaN where K* is zero.
+        cost_gap: the infinite-horizon cost above the optimum, without noise; infinity if K does not stabilise.
+        spectral_radius: of the closed loop A - BK.
+    """
+
+    gain_error: Any
+    relative_error: Any
+    cost_gap: Any
+    spectral_radius: Any
+
+
+def evaluate(problem: LQR, K: Any) -> Evaluation:
+    """Compare a gain (m, n), or gains (..., m, n), with the Riccati optimum, in float64 on the host.
+
+    The cost is averaged over the problem's x0 covariance, or over the identity if x0 comes from a sampler.
+
+    >>> import rhpg_jax as rhpg
+    >>> print(f"{rhpg.evaluate(rhpg.LQR(5, 0.33, 1, 1), [[15]]).spectral_radius:.2f}")
+    0.05
+    """
+    model = in_float64(require_lqr(problem)._model)
+    gains = checks.real_array("K", K).astype(np.float64)
+    shape = (problem.m, problem.n)
+    if gains.shape[-2:] != shape:
+        gains = as_matrix("K", gains, shape, f"B has shape {model.B.shape}")
+    K_star, P_star = optimum(model)
+    error = np.linalg.norm(gains - K_star, axis=(-2, -1))
+    radius = spectral_radius(model, gains)
+    with float64_on_cpu():
+        excess = np.asarray(_excess_cost_matrices(model, P_star, gains.reshape(-1, *shape)))
+    with np.errstate(all="ignore"):
+        gap = (excess * problem._initial_states.covariance()).sum(axis=(1, 2)).reshape(error.shape)
+    # K* counts as zero when its share of the optimal cost is below rounding.
+    is_zero = np.trace(K_star.T @ (model.R + model.B.T @ P_star @ model.B) @ K_star) <= 1e-26 * np.trace(
+        P_star
+    )
+    relative = error / (np.nan if is_zero or not K_star.any() else np.linalg.norm(K_star))
+    return Evaluation(error, relative, np.where(radius < 1, gap, np.inf)[()], radius)
+
+
+@jax.jit
+def _excess_cost_matrices(model: Model, P_star: jax.Array, gains: jax.Array) -> jax.Array:
+    """P_K - P* for each gain, summed from K - K* so that a small gap keeps its digits."""
+    K_star, curvature = model.greedy_gain(P_star), model.curvature(P_star)
+    return jax.vmap(lambda K: lyapunov(model.closed_loop(K), (K - K_star).T @ curvature @ (K - K_star)))(
+        gains
+    )

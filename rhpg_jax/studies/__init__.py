@@ -1,0 +1,16 @@
+"""The paper's experiments, and ours. Unlike a learner, a study may use the model to judge and stop runs."""
+
+from rhpg_jax.studies._complexity import sample_complexity
+from rhpg_jax.studies._figures import plot_complexity, plot_propagation
+from rhpg_jax.studies._propagation import ErrorPropagation, error_propagation
+from rhpg_jax.studies._series import Series, load_series
+
+__all__ = [
+    "ErrorPropagation",
+    "Series",
+    "error_propagation",
+    "load_series",
+    "plot_complexity",
+    "plot_propagation",
+    "sample_complexity",
+]

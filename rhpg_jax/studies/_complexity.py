@@ -1,0 +1,213 @@
+"""The sample-complexity study: how the queries needed grow as eps shrinks."""
+
+import hashlib
+import json
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from rhpg_jax._core import checks
+from rhpg_jax._files.plants import plain_text
+from rhpg_jax._files.storage import check_array_suffix, check_writable
+from rhpg_jax._model.host import optimum
+from rhpg_jax._problems.lqr import LQR, require_lqr
+from rhpg_jax._solver.batch import run_batch
+from rhpg_jax._solver.layout import choose_layout
+from rhpg_jax._solver.stages import Program
+from rhpg_jax.studies import _paper
+from rhpg_jax.studies._cluster import on_lead
+from rhpg_jax.studies._plan import MethodFactory, Plan, make_plan
+from rhpg_jax.studies._progress import progress_bar
+from rhpg_jax.studies._series import ARRAYS, Series, load_series
+
+
+def sample_complexity(
+    problem: LQR,
+    method: str | MethodFactory = "one-point",
+    *,
+    rule: str = "first-hit",
+    eps: Sequence[float] | None = None,
+    runs: int = 300,
+    seed: int = 0,
+    horizons: Sequence[int] | None = None,
+    max_steps: int | None = None,
+    tolerance_exponent: float = 0.5,
+    plant_name: str | None = None,
+    method_name: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    runs_per_call: int | None = None,
+    progress: bool = True,
+) -> Series:
+    """Measure the queries that a method needs for each eps. All eps values and runs are one compiled call.
+
+    Args:
+        method: "one-point", "one-point-baseline", "two-point" (with the paper's step of order eps^2),
+            "two-point-tuned", "least-squares", or a function `(eps, steps) -> method`.
+        rule: "first-hit" ends each stage when its gain first comes near that stage's true optimum, which takes
+            the model. "budget" stops nothing, and finds the queries with which 90% of runs end within eps.
+        eps: the errors to reach, in the Frobenius norm. By default the paper's on its plants (their first decade
+            under a budget), and elsewhere 30% to 3% of |K*|.
+        horizons: one for each eps. By default the paper's on its plants, and elsewhere the shortest whose optimal
+            first gain is within eps / 2 of K*.
+        max_steps: the cap on a stage's steps, or the largest budget. By default several times the expected need.
+        tolerance_exponent: under first-hit, all stages but the last end within eps to this power.
+        plant_name, method_name: for tables and figures.
+        checkpoint: a .npz file that is saved after each call. The same arguments resume from it, and end with
+            the numbers of an unbroken study.
+        runs_per_call: split a long study into calls of this many runs, all with one compilation. By default up
+            to 300 on a CPU, fewer if their budgets are large, and up to 10,000 on an accelerator.
+        progress: show a progress bar in a terminal or a notebook.
+
+    >>> import rhpg_jax as rhpg
+    >>> series = rhpg.studies.sample_complexity(rhpg.load_plant("scalar"), eps=[0.3, 0.03], runs=30)
+    >>> series.queries.shape, bool(series.mean[0] < series.mean[1])
+    ((30, 2, 1), True)
+    """
+    study = Study(
+        problem,
+        method,
+        rule,
+        eps,
+        runs,
+        seed,
+        horizons,
+        max_steps,
+        tolerance_exponent,
+        plant_name,
+        method_name,
+    )
+    with progress_bar(study.runs, study.label, progress and jax.process_index() == 0) as bar:
+        return study.run(None if checkpoint is None else Path(checkpoint), runs_per_call, bar)
+
+
+class Study:
+    """A series that is checked and planned, but not yet run."""
+
+    def __init__(
+        self,
+        problem: LQR,
+        method: str | MethodFactory,
+        rule: str,
+        eps: Sequence[float] | None,
+        runs: int,
+        seed: int,
+        horizons: Sequence[int] | None,
+        max_steps: int | None,
+        tolerance_exponent: float,
+        plant_name: str | None,
+        method_name: str | None = None,
+    ) -> None:
+        self.problem = require_lqr(problem)
+        self.runs = checks.static_count("runs", runs)
+        seed = int(checks.whole_number("seed", seed))
+        exponent = float(checks.positive("tolerance_exponent", tolerance_exponent))
+        self.plan = plan = make_plan(problem, method, rule, eps, horizons, max_steps, exponent, seed)
+        self.settings: dict[str, Any] = {
+            "plant": plain_text(plant_name or _paper.recognize(problem) or "plant"),
+            "method": plain_text(method_name or (method if isinstance(method, str) else "custom")),
+            "rule": rule,
+            "eps": plan.eps.tolist(),
+            "horizons": plan.horizons.tolist(),
+            "steps": plan.steps.tolist(),
+            "tolerance_exponent": exponent,
+            "runs": self.runs,
+            "seed": seed,
+            "dtype": str(problem.dtype),
+            "fingerprint": _fingerprint(problem, plan),
+        }
+        self.label = f"{self.settings['plant']}, {self.settings['method']}"
+
+    def run(self, checkpoint: Path | None, runs_per_call: int | None, bar: Any) -> Series:
+        problem, plan = self.problem, self.plan
+        table = plan.steps.shape
+        size = (
+            self._call_size()
+            if runs_per_call is None
+            else checks.static_count("runs_per_call", runs_per_call)
+        )
+        size = math.ceil(self.runs / math.ceil(self.runs / size))
+        stages, count = int(plan.horizons.max()), size * plan.steps.size
+        method = jax.tree.map(lambda leaf: leaf[0], plan.cells.method)
+        program = Program(stages, False, 0, choose_layout(problem, method, count, stages, uneven=True))
+
+        shape, gain_shape = (self.runs, *table), (problem.m, problem.n)
+        data = {
+            "queries": np.zeros(shape, np.int64),
+            "error": np.zeros(shape),
+            "status": np.zeros(shape, np.int32),
+            "K": np.zeros(shape + gain_shape, problem.dtype),
+        }
+        done = 0
+        if checkpoint is not None and (saved := on_lead(lambda: self.saved_runs(checkpoint))):
+            done = len(saved["status"])
+            for name, array in data.items():
+                array[:done] = saved[name]
+            bar.total -= done  # so that the time left is judged from work done now
+
+        def series() -> Series:
+            return Series(self.settings, **{name: array[:done] for name, array in data.items()})
+
+        K_star = optimum(problem._model)[0]
+        while done < self.runs:
+            result = jax.device_get(run_batch(problem, plan.cells, np.int32(done), count, program))
+            error = np.linalg.norm(result.K - K_star, axis=(1, 2))
+            fresh = {"queries": result.queries, "error": error, "status": result.status, "K": result.K}
+            added = min(size, self.runs - done)
+            for name, array in data.items():
+                array[done : done + added] = fresh[name].reshape(size, *array.shape[1:])[:added]
+            done += added
+            if checkpoint is not None:
+                on_lead(lambda: series().save(checkpoint, overwrite=True))
+            bar.update(added)
+        return series()
+
+    def saved_runs(self, checkpoint: Path) -> dict[str, np.ndarray]:
+        """What the checkpoint holds. Raises, leaving it as it is, unless this study can go on from it."""
+        check_array_suffix(checkpoint)
+        check_writable(checkpoint, overwrite=True)
+        if not checkpoint.exists():
+            return {}
+        try:
+            saved = load_series(checkpoint)
+        except ValueError as error:
+            raise ValueError(f"{error} It was left as it is: move it away to compute it again.") from None
+        if differing := [name for name, value in self.settings.items() if saved.settings.get(name) != value]:
+            raise ValueError(
+                f"{checkpoint} was made with other settings ({', '.join(differing)}). It was left as it is: "
+                "repeat those settings, or save somewhere else."
+            )
+        return {name: getattr(saved, name) for name in ARRAYS}
+
+    def _call_size(self) -> int:
+        """Small enough to save every minute or so, large enough to keep the lanes full."""
+        if jax.default_backend() != "cpu":
+            return 10_000
+        if self.settings["rule"] == "first-hit":
+            return 300
+        work = float((self.plan.steps * self.plan.horizons[:, None]).sum()) * self.problem.n * self.problem.m
+        return int(np.clip(1e10 / work, 64, 300))
+
+
+def _fingerprint(problem: LQR, plan: Plan) -> str:
+    """Tells plants and method settings apart. It cannot see inside an optimizer or a sampler."""
+    x0, method = problem._initial_states, plan.cells.method
+    facts = [
+        *problem._model,
+        problem.terminal,
+        x0.kind,
+        x0.factor,
+        problem._process_noise,
+        problem._cost_noise,
+    ]
+    settings = ("steps", "sigma", "step_scale", "batch", "baseline", "warm_start", "initial_gain", "queries")
+    facts += [type(method).__name__, *(getattr(method, name, None) for name in settings)]
+    # Rounded, because another machine may discretise or factorise to a different last digit.
+    text = json.dumps(
+        [fact if isinstance(fact, str | None) else [f"{x:.9g}" for x in np.ravel(fact)] for fact in facts]
+    )
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -50,9 +50,7 @@ def evaluate(problem: LQR, K: Any) -> Evaluation:
     with np.errstate(all="ignore"):
         gap = (excess * problem._initial_states.covariance()).sum(axis=(1, 2)).reshape(error.shape)
     # K* counts as zero when its share of the optimal cost is below rounding.
-    is_zero = np.trace(K_star.T @ (model.R + model.B.T @ P_star @ model.B) @ K_star) <= 1e-26 * np.trace(
-        P_star
-    )
+    is_zero = np.trace(K_star.T @ (model.R + model.B.T @ P_star @ model.B) @ K_star) <= 1e-26 * np.trace(P_star)
     relative = error / (np.nan if is_zero or not K_star.any() else np.linalg.norm(K_star))
     return Evaluation(error, relative, np.where(radius < 1, gap, np.inf)[()], radius)
 
@@ -61,6 +59,4 @@ def evaluate(problem: LQR, K: Any) -> Evaluation:
 def _excess_cost_matrices(model: Model, P_star: jax.Array, gains: jax.Array) -> jax.Array:
     """P_K - P* for each gain, summed from K - K* so that a small gap keeps its digits."""
     K_star, curvature = model.greedy_gain(P_star), model.curvature(P_star)
-    return jax.vmap(lambda K: lyapunov(model.closed_loop(K), (K - K_star).T @ curvature @ (K - K_star)))(
-        gains
-    )
+    return jax.vmap(lambda K: lyapunov(model.closed_loop(K), (K - K_star).T @ curvature @ (K - K_star)))(gains)

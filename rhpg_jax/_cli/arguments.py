@@ -41,9 +41,7 @@ def add_output_options(parser: argparse.ArgumentParser, *, writes_files: bool) -
 
 
 def read_plant(source: str, arguments: argparse.Namespace) -> tuple[str, LQR]:
-    return load_named_plant(
-        source, {name: getattr(arguments, name) for name in _MATRICES}, arguments.discretize
-    )
+    return load_named_plant(source, {name: getattr(arguments, name) for name in _MATRICES}, arguments.discretize)
 
 
 def _name_or_value(text: str) -> Any:
@@ -55,6 +53,4 @@ def _name_or_value(text: str) -> Any:
     try:
         return json.loads(text)
     except (ValueError, RecursionError):
-        raise argparse.ArgumentTypeError(
-            f"{text!r:.60} is not a JSON matrix such as [[1, 0], [0, 2]]"
-        ) from None
+        raise argparse.ArgumentTypeError(f"{text!r:.60} is not a JSON matrix such as [[1, 0], [0, 2]]") from None

@@ -15,9 +15,7 @@ _SHOWN_STAGES = 20
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("plant", help=PLANT_HELP)
     parser.add_argument("--eps", type=float, required=True, help="the error allowed in the gain")
-    parser.add_argument(
-        "--zeta", type=float, default=0.01, help="each stage's chance of failure (default: 0.01)"
-    )
+    parser.add_argument("--zeta", type=float, default=0.01, help="each stage's chance of failure (default: 0.01)")
     parser.add_argument("--sigma", type=float, default=1.0, help="the exploration (default: 1)")
     add_output_options(parser, writes_files=False)
     add_plant_options(parser)

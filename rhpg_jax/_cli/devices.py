@@ -9,9 +9,7 @@ import jax
 
 
 def add_cluster_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group(
-        "cluster", "Run one copy for each process. Under srun, no flag is needed."
-    )
+    group = parser.add_argument_group("cluster", "Run one copy for each process. Under srun, no flag is needed.")
     group.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
     group.add_argument("--processes", type=int, metavar="N", help="how many processes there are")
     group.add_argument("--process-id", type=int, metavar="I", help="this process, from 0; process 0 writes")
@@ -28,9 +26,7 @@ def set_up_devices(arguments: argparse.Namespace) -> None:
     if not (under_slurm or all(given)):
         raise ValueError("--coordinator, --processes and --process-id go together.")
     if all(given) and not 0 <= index < processes:
-        raise ValueError(
-            f"--process-id must be at least 0 and below --processes {processes}, but it is {index}."
-        )
+        raise ValueError(f"--process-id must be at least 0 and below --processes {processes}, but it is {index}.")
     host, _, port = (coordinator or "").rpartition(":")
     if coordinator is not None and not (host and port.isdigit() and 0 < int(port) < 2**16):
         raise ValueError(f"--coordinator must be HOST:PORT, but it is {coordinator!r}.")

@@ -43,9 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=int,
         help="stages (default: least squares finds it; otherwise it is taken from the model)",
     )
-    parser.add_argument(
-        "--steps", type=int, help="for each stage (default: 300000 one-point, 30000 two-point)"
-    )
+    parser.add_argument("--steps", type=int, help="for each stage (default: 300000 one-point, 30000 two-point)")
     parser.add_argument("--baseline", action="store_true", help="subtract a learnt baseline (one-point only)")
     parser.add_argument("--out", type=Path, metavar="FILE", help="save the result as .npz or .mat")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the learning curve and the response")
@@ -62,9 +60,7 @@ def run(arguments: argparse.Namespace) -> int:
     _check_outputs(arguments)
     K_star, horizon = optimum(problem._model)[0], arguments.horizon
     if horizon is None and arguments.method != "least-squares":
-        horizon = sufficient_horizon(
-            problem._model, problem.terminal, _HORIZON_ERROR * np.linalg.norm(K_star) + 1e-9
-        )
+        horizon = sufficient_horizon(problem._model, problem.terminal, _HORIZON_ERROR * np.linalg.norm(K_star) + 1e-9)
     history = None if arguments.plot is None else 1 if arguments.method == "least-squares" else 50
     result = solve(problem, method, jax.random.key(seed), horizon=horizon, history=history)
 
@@ -102,9 +98,7 @@ def _method(arguments: argparse.Namespace) -> Method:
             raise ValueError("--steps needs --method one-point or two-point: least squares takes no steps.")
         return LeastSquares()
     steps = _DEFAULT_STEPS[arguments.method] if arguments.steps is None else arguments.steps
-    return (
-        OnePoint(steps, baseline=arguments.baseline) if arguments.method == "one-point" else TwoPoint(steps)
-    )
+    return OnePoint(steps, baseline=arguments.baseline) if arguments.method == "one-point" else TwoPoint(steps)
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
@@ -119,9 +113,7 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
 def _describe(report: dict[str, Any], problem: LQR, sample_time: float | None) -> str:
     time = "taken as discrete time" if sample_time is None else f"sampled every {sample_time:g}"
     relative = "" if np.isnan(report["relative_error"]) else f" ({report['relative_error']:.2g} of its norm)"
-    gain = np.array2string(
-        report["K"], precision=7, suppress_small=False, threshold=sys.maxsize, max_line_width=100
-    )
+    gain = np.array2string(report["K"], precision=7, suppress_small=False, threshold=sys.maxsize, max_line_width=100)
     rows = [
         ("plant", f"{report['plant']} (n = {problem.n}, m = {problem.m}, {time})"),
         ("method", f"{report['method']}, horizon {report['horizon']:,}"),

@@ -41,16 +41,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     errors = parser.add_mutually_exclusive_group()
     errors.add_argument("--eps", type=float, nargs="+", action="extend", help="the gain errors to reach")
-    errors.add_argument(
-        "--full-range", action="store_true", help="the paper's eps under budget too; takes hours"
-    )
+    errors.add_argument("--full-range", action="store_true", help="the paper's eps under budget too; takes hours")
     parser.add_argument("--runs", type=int, default=300, help="for each eps (default: 300)")
-    parser.add_argument(
-        "--horizon", type=int, nargs="+", help="one, or one for each eps (default: by a rule)"
-    )
-    parser.add_argument(
-        "--max-steps", type=int, help="a stage's cap, or its largest budget (default: by a rule)"
-    )
+    parser.add_argument("--horizon", type=int, nargs="+", help="one, or one for each eps (default: by a rule)")
+    parser.add_argument("--max-steps", type=int, help="a stage's cap, or its largest budget (default: by a rule)")
     parser.add_argument(
         "--tolerance-exponent",
         type=float,
@@ -59,9 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="earlier stages stop at eps^P (default: 0.5)",
     )
     parser.add_argument("--runs-per-call", type=int, metavar="N", help="save after every N runs")
-    parser.add_argument(
-        "--out", type=Path, metavar="DIR", help="(default: a folder in results/ for these settings)"
-    )
+    parser.add_argument("--out", type=Path, metavar="DIR", help="(default: a folder in results/ for these settings)")
     add_output_options(parser, writes_files=True)
     add_plant_options(parser)
     add_cluster_options(parser)
@@ -73,9 +65,7 @@ def run(arguments: argparse.Namespace) -> int:
     settings = strict_json({"format": 1, "series": [study.settings for study in studies]})
     default_name = f"study-{arguments.rule}-{hashlib.sha256(settings.encode()).hexdigest()[:8]}"
     folder = arguments.out or Path("results", default_name)
-    checkpoints = {
-        folder / f"{file_stem(s.settings['plant'])}-{s.settings['method']}.npz": s for s in studies
-    }
+    checkpoints = {folder / f"{file_stem(s.settings['plant'])}-{s.settings['method']}.npz": s for s in studies}
     on_lead(lambda: _claim(folder, settings, checkpoints, arguments.overwrite))
 
     is_lead, series = jax.process_index() == 0, []
@@ -87,12 +77,8 @@ def run(arguments: argparse.Namespace) -> int:
     summaries = [curve.summary() for curve in series]
     if is_lead:
         for summary, study in zip(summaries, studies, strict=True):
-            comparable = arguments.rule == "first-hit"
-            summary["paper_slope"] = (
-                _paper.SLOPES.get((_paper.recognize(study.problem), summary["method"]))
-                if comparable
-                else None
-            )
+            published = _paper.SLOPES.get((str(_paper.recognize(study.problem)), summary["method"]))
+            summary["paper_slope"] = published if arguments.rule == "first-hit" else None
         report = {"format": 1, "series": summaries, "versions": versions()}
         write_atomically(folder / "study.json", strict_json(report, indent=1).encode(), overwrite=True)
         save_figure(plot_complexity(series), folder / "study.png", overwrite=True)
@@ -153,9 +139,7 @@ def _claim(folder: Path, settings: str, checkpoints: dict[Path, Study], overwrit
         except ValueError:
             raise ValueError(f"{record} is damaged. {advice}") from None
         if recorded != json.loads(settings):
-            raise ValueError(
-                f"{folder} holds a study with other settings; {record.name} lists them. {advice}"
-            )
+            raise ValueError(f"{folder} holds a study with other settings; {record.name} lists them. {advice}")
     saved = sum(len(study.saved_runs(path).get("status", ())) for path, study in checkpoints.items())
     write_atomically(record, settings.encode(), overwrite=True)
     if saved and sys.stderr.isatty():
@@ -164,9 +148,7 @@ def _claim(folder: Path, settings: str, checkpoints: dict[Path, Study], overwrit
 
 def _failure(summary: dict[str, Any]) -> str | None:
     """Why a series has no usable figure for some eps, if so."""
-    lost = [
-        capped + diverged for capped, diverged in zip(summary["capped"], summary["diverged"], strict=True)
-    ]
+    lost = [capped + diverged for capped, diverged in zip(summary["capped"], summary["diverged"], strict=True)]
     rows = zip(summary["eps"], summary["mean"], lost, strict=True)
     missed = [f"{eps:.3g}" for eps, mean, count in rows if number(mean) == "-" or count > summary["runs"] / 2]
     if not missed:
@@ -198,9 +180,7 @@ def _describe(summaries: list[dict[str, Any]]) -> str:
         interval = " to ".join(number(end, ".2f") for end in summary["slope_interval"])
         fit = number(summary["slope"], ".2f"), interval, number(summary["paper_slope"], ".2f")
         share = sum(summary["within_eps"]) / len(summary["eps"])
-        slopes.append(
-            (*names, *fit, str(sum(summary["capped"])), str(sum(summary["diverged"])), f"{share:.0%}")
-        )
+        slopes.append((*names, *fit, str(sum(summary["capped"])), str(sum(summary["diverged"])), f"{share:.0%}"))
     first = summaries[0]
     heading = f"Rule: {first['rule']}. {first['runs']} runs for each eps, seed {first['seed']}."
     return f"{heading}\n\n{table(details)}\n\n{table(slopes)}"

@@ -90,4 +90,4 @@ def key_words(key: Any) -> jax.Array:
         raise ValueError(f"key must be one key, but it has shape {key.shape}: use runs= or jax.vmap.")
     words = jax.random.key_data(key)
     # No sampler is called here: under vmap, those of an rbg key do not follow from that key alone.
-    return words if len(words) == 2 else jnp.stack(threefry(*jnp.resize(words, 4)))
+    return words if len(words) == 2 else jnp.stack(threefry(*jnp.resize(words, (4,))))

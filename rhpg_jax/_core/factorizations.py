@@ -18,9 +18,7 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     """Under `vmap`, call `function` in a loop on CPU, and on the whole batch elsewhere."""
 
     def wrapped(*arrays: Array) -> Any:
-        return lax.platform_dependent(
-            *arrays, cpu=jax.custom_batching.sequential_vmap(function), default=function
-        )
+        return lax.platform_dependent(*arrays, cpu=jax.custom_batching.sequential_vmap(function), default=function)
 
     return wrapped
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+_SHIFT, _CENTRE = 4.0, 3.0  # make the normal quantile smooth in `depth`, and centre `depth`
 
 
 @jax.jit
@@ -76,11 +77,7 @@ class Noise(NamedTuple):
         high, low = threefry(self.key0, self.key1, self.step, slots)
         # The top bits make an odd integer, so the result is exact and never -1, 0 or 1.
         if dtype == jnp.float64:
-            odd = (
-                (high.astype(jnp.int32).astype(jnp.int64) << 21)
-                | (low >> np.uint32(11)).astype(jnp.int64)
-                | 1
-            )
+            odd = (high.astype(jnp.int32).astype(jnp.int64) << 21) | (low >> np.uint32(11)).astype(jnp.int64) | 1
         else:
             # Interleaved by a select, which fuses with the hash; a stack would compute it twice.
             words = high if size == 1 else jnp.where(jnp.arange(2)[None] == 0, high[:, None], low[:, None])
@@ -93,10 +90,10 @@ def normal_quantile(u: Array) -> Array:
     if u.dtype == jnp.float64:
         return math.sqrt(2) * lax.erf_inv(u)
     depth = jnp.sqrt(_SHIFT - jnp.log((1 - u) * (1 + u))) - _CENTRE
-    return u * functools.reduce(lambda total, term: total * depth + term, _quantile_polynomial())
-
-
-_SHIFT, _CENTRE = 4.0, 3.0
+    ratio = jnp.zeros_like(u)
+    for coefficient in _quantile_polynomial():
+        ratio = ratio * depth + coefficient
+    return u * ratio
 
 
 @functools.cache

@@ -71,21 +71,15 @@ def load_named_plant(
     elif isinstance(source, str | os.PathLike):
         path = Path(source)
         if not path.exists():
-            raise FileNotFoundError(
-                f"{path} is neither a file nor one of the plants {', '.join(PAPER_PLANTS)}."
-            )
+            raise FileNotFoundError(f"{path} is neither a file nor one of the plants {', '.join(PAPER_PLANTS)}.")
         variables, label, name = read_variables(path), str(path), path.stem
     else:
         raise TypeError(f"source must be a plant's name, a path or a state-space object, not {source!r:.60}.")
 
     found = _Variables(variables, label, {value for value in overrides.values() if isinstance(value, str)})
-    matrices = {
-        role: found.matrix(role, overrides.get(role)) for role in ("A", "B", "Q", "R", "S", "terminal")
-    }
+    matrices = {role: found.matrix(role, overrides.get(role)) for role in ("A", "B", "Q", "R", "S", "terminal")}
     found.require(matrices)
-    matrices["A"], matrices["B"] = discrete_dynamics(
-        matrices["A"], matrices["B"], found.is_continuous(), discretize
-    )
+    matrices["A"], matrices["B"] = discrete_dynamics(matrices["A"], matrices["B"], found.is_continuous(), discretize)
     return plain_text(found.name() or name), LQR(**matrices, **options)
 
 
@@ -114,11 +108,7 @@ class _Variables:
         return exact or [key for key in self.variables if key.strip().lower() in lowered]
 
     def _lookup(self, role: str) -> Any:
-        keys = [
-            key
-            for key in self._keys(*_SPELLINGS.get(role, (role,)))
-            if key not in self.claimed or key == role
-        ]
+        keys = [key for key in self._keys(*_SPELLINGS.get(role, (role,))) if key not in self.claimed or key == role]
         values = [_numbers(key, self.variables[key]) for key in keys if self.variables[key] is not None]
         if any(not np.array_equal(value, values[0]) for value in values):
             raise ValueError(f"{self.label} has both {' and '.join(keys)}, and they differ: keep one.")
@@ -133,9 +123,7 @@ class _Variables:
         if not isinstance(override, str):
             return override
         if not (keys := self._keys(override)):
-            raise ValueError(
-                f"{self.label} has no variable {override!r} for {role}. It has: {self._listing()}."
-            )
+            raise ValueError(f"{self.label} has no variable {override!r} for {role}. It has: {self._listing()}.")
         return _numbers(keys[0], self.variables[keys[0]])
 
     def require(self, matrices: dict[str, Any]) -> None:
@@ -147,9 +135,7 @@ class _Variables:
             )
         # A lower-case n that equals the number of states is just that.
         states = len(np.atleast_2d(checks.real_array("A", matrices["A"])))
-        unexplained = [
-            key for key in self._keys("N") if key not in self.claimed and self.variables[key] is not None
-        ]
+        unexplained = [key for key in self._keys("N") if key not in self.claimed and self.variables[key] is not None]
         if matrices["S"] is None and any(
             key == "N" or not np.array_equal(np.ravel(_numbers(key, self.variables[key])), [states])
             for key in unexplained
@@ -187,20 +173,13 @@ def _numbers(key: str, value: Any) -> np.ndarray:
     def convert(item: Any, place: str) -> Any:
         if isinstance(item, list):
             check_size(len(item))
-            return [
-                entry if type(entry) is float else convert(entry, f"{place}[{i}]")
-                for i, entry in enumerate(item)
-            ]
+            return [entry if type(entry) is float else convert(entry, f"{place}[{i}]") for i, entry in enumerate(item)]
         if isinstance(item, int | float):
             return item
         try:
             return float(item.replace("\u2212", "-").replace("_", "?"))
         except (AttributeError, ValueError):
-            hint = (
-                " Use a decimal point, and no other separator."
-                if isinstance(item, str) and "," in item
-                else ""
-            )
+            hint = " Use a decimal point, and no other separator." if isinstance(item, str) and "," in item else ""
             raise ValueError(f"{place} is {item!r:.40}, which is not a number.{hint}") from None
 
     if hasattr(value, "shape"):

@@ -32,9 +32,7 @@ def read_variables(path: Path, max_bytes: float = MAX_PLANT_BYTES) -> dict[str, 
     if content.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise ValueError(f"{path} is a MATLAB v7.3 (HDF5) file. Save it again with save(..., '-v7').")
     if content.startswith(b"\x93NUMPY"):
-        raise ValueError(
-            f"{path} holds one unnamed array. Save named ones with numpy.savez(path, A=A, B=B, ...)."
-        )
+        raise ValueError(f"{path} holds one unnamed array. Save named ones with numpy.savez(path, A=A, B=B, ...).")
     if content.startswith(b"PK") or path.suffix.lower() == ".npz":
         return _read_npz(path, content, max_bytes)
     if content.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
@@ -54,9 +52,7 @@ def _damage_explained(path: Path, kind: str) -> Iterator[None]:
     except _TooLarge:
         raise
     except Exception as error:
-        raise ValueError(
-            f"{path} is damaged or is not a {kind} file: {error or type(error).__name__}"
-        ) from None
+        raise ValueError(f"{path} is damaged or is not a {kind} file: {error or type(error).__name__}") from None
 
 
 def _check_unpacked(path: Path, size: float, max_bytes: float) -> None:
@@ -75,17 +71,13 @@ def _read_npz(path: Path, content: bytes, max_bytes: float) -> dict[str, Any]:
         for entry in archive.namelist():
             with archive.open(entry) as stream:
                 is_old = np.lib.format.read_magic(stream) == (1, 0)
-                read_header = (
-                    np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0
-                )
+                read_header = np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0
                 shape, _, dtype = read_header(stream)
                 total += math.prod(shape) * max(dtype.itemsize, 1)
                 _check_unpacked(path, total, max_bytes)
                 stream.seek(0)
                 variables[entry.removesuffix(".npy")] = (
-                    Unreadable(
-                        "holds pickled Python objects, which are never loaded; save it as a float array"
-                    )
+                    Unreadable("holds pickled Python objects, which are never loaded; save it as a float array")
                     if dtype.hasobject
                     else np.lib.format.read_array(stream, allow_pickle=False)
                 )
@@ -100,18 +92,10 @@ def _read_mat(path: Path, content: bytes, max_bytes: float) -> dict[str, Any]:
         if math.isfinite(max_bytes):
             _check_unpacked(path, _unpacked_mat_size(content, int(max_bytes)), max_bytes)
         listing = scipy.io.whosmat(io.BytesIO(content))
-        plain = [
-            name
-            for name, _, kind in listing
-            if kind not in ("struct", "cell", "object", "opaque", "function")
-        ]
-        _check_unpacked(
-            path, sum(8 * math.prod(shape) for name, shape, _ in listing if name in plain), max_bytes
-        )
+        plain = [name for name, _, kind in listing if kind not in ("struct", "cell", "object", "opaque", "function")]
+        _check_unpacked(path, sum(8 * math.prod(shape) for name, shape, _ in listing if name in plain), max_bytes)
         loaded = scipy.io.loadmat(io.BytesIO(content), variable_names=plain)
-    nested = Unreadable(
-        "is a struct, cell or object; save its matrices as plain variables, e.g. with save -struct"
-    )
+    nested = Unreadable("is a struct, cell or object; save its matrices as plain variables, e.g. with save -struct")
     return {name: loaded[name] if name in plain else nested for name, _, _ in listing}
 
 
@@ -141,9 +125,7 @@ def _read_json(path: Path, content: bytes) -> dict[str, Any]:
         variables: dict[str, Any] = {}
         for name, value in pairs:
             repeated = name in variables and variables[name] != value
-            variables[name] = (
-                Unreadable("is given twice, with different values; keep one") if repeated else value
-            )
+            variables[name] = Unreadable("is given twice, with different values; keep one") if repeated else value
         return variables
 
     try:
@@ -154,9 +136,7 @@ def _read_json(path: Path, content: bytes) -> dict[str, Any]:
             "Plant files are JSON (no comments or trailing commas), NumPy .npz or MATLAB .mat."
         ) from None
     if not isinstance(variables, dict):
-        raise ValueError(
-            f'{path} must hold one JSON object, such as {{"A": ..., "B": ..., "Q": ..., "R": ...}}.'
-        )
+        raise ValueError(f'{path} must hold one JSON object, such as {{"A": ..., "B": ..., "Q": ..., "R": ...}}.')
     return variables
 
 
@@ -167,8 +147,5 @@ def _check_nesting(path: Path, text: str) -> None:
     if np.count_nonzero(marks == ord(",")) > 8 * MAX_DIMENSION**2:
         raise ValueError(f"{path} holds more than the limit of {8 * MAX_DIMENSION**2:,} values.")
     opens, closes = ((marks == ord(square)) | (marks == ord(curly)) for square, curly in ("[{", "]}"))
-    if (
-        np.cumsum(np.where(opens[opens | closes], np.int8(1), np.int8(-1)), dtype=np.int32).max(initial=0)
-        > MAX_NESTING
-    ):
+    if np.cumsum(np.where(opens[opens | closes], np.int8(1), np.int8(-1)), dtype=np.int32).max(initial=0) > MAX_NESTING:
         raise ValueError(f"{path} is nested deeper than the limit of {MAX_NESTING} levels.")

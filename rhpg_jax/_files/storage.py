@@ -49,9 +49,7 @@ def _write_beside(path: Path, content: bytes) -> Path:
             scratch.unlink(missing_ok=True)
             raise
     except OSError as error:
-        raise OSError(
-            f"Cannot write to the folder {path.parent}: {error.strerror}. Choose another."
-        ) from None
+        raise OSError(f"Cannot write to the folder {path.parent}: {error.strerror}. Choose another.") from None
     return scratch
 
 
@@ -88,9 +86,7 @@ def check_array_suffix(path: Path) -> None:
         raise ValueError(f"{path} must end in .npz (NumPy) or .mat (MATLAB).")
 
 
-def write_arrays(
-    path: Path, kind: str, arrays: dict[str, Any], about: dict[str, Any], *, overwrite: bool
-) -> None:
+def write_arrays(path: Path, kind: str, arrays: dict[str, Any], about: dict[str, Any], *, overwrite: bool) -> None:
     """Save plain arrays beside `format`, `kind`, and `about` as JSON text."""
     check_array_suffix(path)
     arrays = {name: np.asarray(array) for name, array in arrays.items()}
@@ -107,17 +103,13 @@ def write_arrays(
     write_atomically(path, buffer.getvalue(), overwrite=overwrite)
 
 
-def read_arrays(
-    path: Path, kind: str, required: tuple[str, ...]
-) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+def read_arrays(path: Path, kind: str, required: tuple[str, ...]) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """The arrays and the `about` of a file from `write_arrays`."""
     variables = read_variables(path, max_bytes=math.inf)
     try:
         version = np.asarray(variables["format"]).item()
         if version > FORMAT:
-            raise _NewerFormat(
-                f"{path} has format {version}, but this release reads up to {FORMAT}: upgrade it."
-            )
+            raise _NewerFormat(f"{path} has format {version}, but this release reads up to {FORMAT}: upgrade it.")
         if np.asarray(variables["kind"]).item() != kind:
             raise ValueError(f"it holds a {np.asarray(variables['kind']).item()}")
         about = json.loads(np.asarray(variables["about"]).item())

@@ -31,9 +31,7 @@ class Oracle(NamedTuple):
     """A stage's cost-to-go as a black box. A method chooses how u0 depends on x0, but never x0."""
 
     draw: Callable[[Noise], Any]  # -> an opaque episode
-    play: Callable[
-        [Any, Array, Array, int], tuple[Array, Array]
-    ]  # (episode, gain, offset, attempt) -> x0, cost
+    play: Callable[[Any, Array, Array, int], tuple[Array, Array]]  # (episode, gain, offset, attempt) -> x0, cost
     steps: Array  # the length of a rollout
     ahead: Callable[[Array, Array], "Oracle"]  # (gain, repeats) -> the next stage's, if that were frozen
 
@@ -53,7 +51,7 @@ class Stage(NamedTuple):
     oracle: Oracle
     noise: Noise
     depth: Array  # the number of stages already learnt
-    index: Array  # the paper's h: the number of stages that may still follow
+    h: Array  # as in the paper: the number of stages that may still follow
     stop: Callable[[Array], Array] | None  # a study's rule for ending the stage at a gain
     unroll: int  # steps in one iteration of a compiled loop
     open_horizon: bool  # the method decides when to stop adding stages
@@ -121,6 +119,4 @@ class Method(Pytree, abc.ABC):
 
 def all_positive(*settings: Any) -> Array:
     """Whether all the settings that were given are positive and finite."""
-    return jnp.array(
-        [((value > 0) & (value < jnp.inf)).all() for value in jax.tree.leaves(settings)], bool
-    ).all()
+    return jnp.array([((value > 0) & (value < jnp.inf)).all() for value in jax.tree.leaves(settings)], bool).all()

@@ -100,9 +100,7 @@ class GradientMethod(Method):
         if isinstance(optimizer, optax.GradientTransformation):
             self.optimizer = type(optimizer)(*map(as_pytree, optimizer))
         elif optimizer is not None:
-            raise TypeError(
-                f"optimizer must be an optax optimizer such as optax.sgd(0.01), not {optimizer!r:.60}."
-            )
+            raise TypeError(f"optimizer must be an optax optimizer such as optax.sgd(0.01), not {optimizer!r:.60}.")
 
     @abc.abstractmethod
     def estimate(self, query: Query, gain: Array, noise: Array, sigma: Array) -> Array:
@@ -140,11 +138,7 @@ class GradientMethod(Method):
         if self.sigma is not None and self.sigma.shape not in [(), (m,)]:
             raise ValueError(f"sigma has shape {self.sigma.shape}, but it must be a number or {(m,)}.")
         gain = self.initial_gain
-        if (
-            gain is not None
-            and gain.shape != (m, n)
-            and not (gain.ndim < 2 and gain.size == m * n == max(m, n))
-        ):
+        if gain is not None and gain.shape != (m, n) and not (gain.ndim < 2 and gain.size == m * n == max(m, n)):
             raise ValueError(f"initial_gain has shape {gain.shape}, but a gain has shape {(m, n)}.")
         if self._needs_pilot and m > MAX_INPUTS:
             raise ValueError(
@@ -164,9 +158,7 @@ class GradientMethod(Method):
     def _init(self, sizes: Sizes) -> _State:
         survey = spread = None
         if self._needs_pilot:
-            survey = Survey(
-                jnp.ones((), sizes.dtype), *(jnp.eye(k, dtype=sizes.dtype) for k in (sizes.m, sizes.n))
-            )
+            survey = Survey(jnp.ones((), sizes.dtype), *(jnp.eye(k, dtype=sizes.dtype) for k in (sizes.m, sizes.n)))
             spread = first_spread(sizes)
         return self._restart(sizes, self._first_gain(sizes), survey, spread)
 
@@ -208,7 +200,7 @@ class GradientMethod(Method):
 
     def _advance(self, state: _State, stage: Stage, draws: Any) -> tuple[_State, Report]:
         sizes = stage.sizes
-        steps = self.steps if self.steps.ndim == 0 else self.steps[stage.index]
+        steps = self.steps if self.steps.ndim == 0 else self.steps[stage.h]
         queries_per_estimate = []
 
         def unfinished(step: Array, drift: Array) -> Array:
@@ -241,9 +233,7 @@ class GradientMethod(Method):
         state = self._follow_costs(state._replace(anchor=gain, step=step, iterate=iterate))
         return state, Report(gain, queries, status, progress)
 
-    def _step(
-        self, state: _State, iterate: _Iterate, step: Array, draws: Any, stage: Stage
-    ) -> tuple[_Iterate, int]:
+    def _step(self, state: _State, iterate: _Iterate, step: Array, draws: Any, stage: Stage) -> tuple[_Iterate, int]:
         """One update, and the number of queries in each of its estimates."""
         sizes, gain = stage.sizes, state.anchor + iterate.drift
 
@@ -253,16 +243,12 @@ class GradientMethod(Method):
             def query(gain: Array, offset: Any = 0.0) -> tuple[Array, Array]:
                 offset = jnp.broadcast_to(jnp.asarray(offset, sizes.dtype), (sizes.m,))
                 x0, cost = stage.oracle.play(episode, gain, offset, len(answers))
-                answers.append(
-                    (x0, cost if iterate.baseline is None else cost - iterate.baseline.predict(x0))
-                )
+                answers.append((x0, cost if iterate.baseline is None else cost - iterate.baseline.predict(x0)))
                 return answers[-1]
 
             gradient = self.estimate(query, gain, noise, state.sigma)
             if jnp.shape(gradient) != gain.shape or not answers:
-                raise ValueError(
-                    f"estimate must call query and return shape {gain.shape}, not {jnp.shape(gradient)}."
-                )
+                raise ValueError(f"estimate must call query and return shape {gain.shape}, not {jnp.shape(gradient)}.")
             return gradient, answers[0][0], [cost for _, cost in answers]
 
         gradients, x0, all_costs = jax.vmap(estimate)(*draws)
@@ -270,7 +256,7 @@ class GradientMethod(Method):
         optimizer_state = None
         if state.rule is None:
             update, optimizer_state = optax.with_extra_args_support(self.optimizer).update(
-                gradient, iterate.optimizer_state, gain, stage=stage.index, value=costs.mean()
+                gradient, iterate.optimizer_state, gain, stage=stage.h, value=costs.mean()
             )
             optimizer_state = jax.tree.map(
                 lambda new, old: new.astype(old.dtype), optimizer_state, iterate.optimizer_state

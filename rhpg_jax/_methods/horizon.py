@@ -54,9 +54,7 @@ def compare(old: Estimate, new: Estimate, fit: Fit) -> Change:
     state_excess = (jnp.abs(jnp.diag(shift)) - value_jitter - 1000 * fit.residual) / state_values
     gain_shift, value_shift = jnp.linalg.norm(new.gain - old.gain), jnp.abs(shift.sum())
     gain_excess = (gain_shift - 3 * jnp.hypot(new.gain_error, old.gain_error)) / new.gain_size
-    excess = jnp.maximum(
-        jnp.maximum(gain_excess, (value_shift - value_jitter) / new.value), state_excess.max()
-    )
+    excess = jnp.maximum(jnp.maximum(gain_excess, (value_shift - value_jitter) / new.value), state_excess.max())
     is_first = old.gain_size == 0
     return Change(
         jnp.maximum(gain_shift / new.gain_size, value_shift / new.value), jnp.where(is_first, jnp.inf, excess)

@@ -93,9 +93,7 @@ class LeastSquares(Method):
         if self.queries is not None and not is_traced(self.queries):
             least = self._design(sizes).queries * (_SEARCH_SHARE if horizon is None else 2 * horizon + 2)
             if self.queries < least:
-                raise ValueError(
-                    f"queries must be at least {least:,} for this problem, but it is {self.queries}."
-                )
+                raise ValueError(f"queries must be at least {least:,} for this problem, but it is {self.queries}.")
 
     def _fault(self) -> Array:
         return first_fault((~all_positive(self.queries, self.sigma, self.tolerance), Status.BAD_SETTINGS))
@@ -106,15 +104,9 @@ class LeastSquares(Method):
 
     def _init(self, sizes: Sizes) -> _State:
         n, m, dtype = sizes.n, sizes.m, sizes.dtype
-        spread = (
-            first_spread(sizes)
-            if self.sigma is None
-            else jnp.diag(self.sigma.astype(dtype) * jnp.ones(m, dtype))
-        )
+        spread = first_spread(sizes) if self.sigma is None else jnp.diag(self.sigma.astype(dtype) * jnp.ones(m, dtype))
         zero, none = jnp.zeros((), dtype), jnp.int32(0)
-        previous = horizons.Estimate(
-            jnp.zeros((m, n), dtype), zero, zero, jnp.zeros((n, n), dtype), zero, zero
-        )
+        previous = horizons.Estimate(jnp.zeros((m, n), dtype), zero, zero, jnp.zeros((n, n), dtype), zero, zero)
         fit, search = self._design(sizes).blank(), horizons.start_search(dtype)
         return _State(previous, spread, fit, none, none, none, none, jnp.array(False), zero, search)
 
@@ -123,7 +115,7 @@ class LeastSquares(Method):
         return (self.queries - AUDIT_QUERIES - state.spent) // self._design(sizes).queries
 
     def _begin(self, state: _State, stage: Stage) -> tuple[_State, Report]:
-        planned, final = jnp.int32(1), stage.index == 0
+        planned, final = jnp.int32(1), stage.h == 0
         if self.queries is not None:
             left, total = (
                 self._blocks_left(state, stage.sizes),
@@ -134,12 +126,10 @@ class LeastSquares(Method):
                 share = total // _SEARCH_SHARE
             else:
                 # Errors of earlier stages reach the last gain only squared, so the last stage gets half.
-                share = total // (2 * jnp.maximum(stage.depth + stage.index, 1))
+                share = total // (2 * jnp.maximum(stage.depth + stage.h, 1))
             planned = jnp.maximum(jnp.where(final, left, share), 1)
         state = state._replace(blocks=jnp.int32(0), planned=planned, rescalings=jnp.int32(0), final=final)
-        return state, Report(
-            state.previous.gain, jnp.int32(0), self._budget_fault(state, stage), jnp.zeros(())
-        )
+        return state, Report(state.previous.gain, jnp.int32(0), self._budget_fault(state, stage), jnp.zeros(()))
 
     def _budget_fault(self, state: _State, stage: Stage) -> Array:
         if self.queries is None:
@@ -150,9 +140,7 @@ class LeastSquares(Method):
     def _advance(self, state: _State, stage: Stage, draws: None) -> tuple[_State, Report]:
         """One block of queries. A first block whose exploration was far off only serves to rescale it."""
         design, gain = self._design(stage.sizes), state.previous.gain
-        block = fit_block(
-            design, stage.oracle, stage.noise.at(state.blocks + state.rescalings), gain, state.spread
-        )
+        block = fit_block(design, stage.oracle, stage.noise.at(state.blocks + state.rescalings), gain, state.spread)
         state = state._replace(spent=state.spent + design.queries)
         kept = state._replace(fit=running_mean(state.fit, block, state.blocks + 1), blocks=state.blocks + 1)
         if self.sigma is None:
@@ -168,9 +156,7 @@ class LeastSquares(Method):
             (~all_finite(block.residual), self._overflow_status(stage.sizes)),
             (budget_fault != 0, budget_fault),
         )
-        progress = jnp.where(
-            state.blocks < state.planned, jnp.minimum(state.blocks / state.planned, 1 - 1e-6), 1
-        )
+        progress = jnp.where(state.blocks < state.planned, jnp.minimum(state.blocks / state.planned, 1 - 1e-6), 1)
         return state, Report(gain, jnp.int32(design.queries), status, progress)
 
     @staticmethod
@@ -203,9 +189,7 @@ class LeastSquares(Method):
 
         status = jnp.where(conclusion.last | ~convex, self._verdict(sizes, state, convex, settled, doubt), 0)
         spread = state.spread if self.sigma is not None else rebalance(design, fit, state.spread, floor)[0]
-        state = state._replace(
-            previous=estimate, spread=spread, spent=state.spent + conclusion.queries, search=search
-        )
+        state = state._replace(previous=estimate, spread=spread, spent=state.spent + conclusion.queries, search=search)
         return state, conclusion._replace(status=status)
 
     @staticmethod
@@ -221,9 +205,7 @@ class LeastSquares(Method):
         typical_gain = jnp.sqrt(value / jnp.trace(H_ee) * (state.spread**2).sum() / jnp.trace(fit.moment))
         gain_size = jnp.linalg.norm(gain) + 1e-7 * typical_gain
         value_error = fit.standard_errors(blocks)[-1]
-        return horizons.Estimate(
-            gain, gain_size, jnp.linalg.norm(error), cost_matrix, value, value_error
-        ), error
+        return horizons.Estimate(gain, gain_size, jnp.linalg.norm(error), cost_matrix, value, value_error), error
 
     def _verdict(self, sizes: Sizes, state: _State, convex: Array, settled: Array, doubt: Array) -> Array:
         """The status of a last stage whose gain has a relative error of up to `doubt`."""

@@ -18,9 +18,7 @@ class StepRule(NamedTuple):
     decay: Array
 
     def update(self, gradient: Array, step: Array) -> Array:
-        scaled = (
-            self.left * gradient if self.right is None else matmul(matmul(self.left, gradient), self.right)
-        )
+        scaled = self.left * gradient if self.right is None else matmul(matmul(self.left, gradient), self.right)
         return scaled * (-1 / (1 + self.decay * step.astype(gradient.dtype)))
 
 

@@ -59,9 +59,7 @@ class TwoPoint(GradientMethod):
         return (m, n)
 
     def estimate(self, query: Query, gain: Array, noise: Array, sigma: Array) -> Array:
-        direction = (
-            jnp.sign(noise) if noise.size == 1 else noise / jnp.sqrt(dot(noise.ravel(), noise.ravel()))
-        )
+        direction = jnp.sign(noise) if noise.size == 1 else noise / jnp.sqrt(dot(noise.ravel(), noise.ravel()))
         _, ahead = query(gain + sigma * direction)
         _, behind = query(gain - sigma * direction)
         return gain.size / (2 * sigma) * (ahead - behind) * direction

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.experimental
@@ -15,10 +16,8 @@ from rhpg_jax._model.riccati import riccati_recursion, solve_riccati
 @contextlib.contextmanager
 def float64_on_cpu() -> Iterator[None]:
     """Both settings are local to this thread and this block."""
-    enable_x64 = (
-        getattr(jax, "enable_x64", None) or vars(jax.experimental)["enable_x64"]
-    )  # its home in JAX 0.7
-    with enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # JAX 0.7
+    with home.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
         yield
 
 
@@ -35,7 +34,7 @@ def optimum(model: Model) -> tuple[np.ndarray, np.ndarray]:
     return K, P
 
 
-def finite_horizon_optimum(model: Model, terminal: np.ndarray, horizon: int) -> tuple[np.ndarray, np.ndarray]:
+def finite_horizon_optimum(model: Model, terminal: Any, horizon: int) -> tuple[np.ndarray, np.ndarray]:
     """The optimal gains (horizon, m, n) and cost matrices (horizon + 1, n, n), in order of time."""
     with float64_on_cpu():
         gains, costs = riccati_recursion(in_float64(model), np.asarray(terminal, np.float64), horizon)
@@ -47,7 +46,7 @@ def spectral_radius(model: Model, gains: np.ndarray) -> np.ndarray:
     return np.abs(np.linalg.eigvals(model.A - model.B @ gains)).max(axis=-1)
 
 
-def sufficient_horizon(model: Model, terminal: np.ndarray, eps: float, longest: int = 1000) -> int:
+def sufficient_horizon(model: Model, terminal: Any, eps: float, longest: int = 1000) -> int:
     """The shortest horizon from which on the optimal first gain stabilises and is within eps of K*."""
     gains = finite_horizon_optimum(model, terminal, longest)[0][::-1]
     close = np.linalg.norm(gains - optimum(model)[0], axis=(1, 2)) <= eps

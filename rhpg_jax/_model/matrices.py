@@ -93,7 +93,7 @@ def as_dynamics(A: Any, B: Any) -> tuple[Any, Any]:
     return A, B
 
 
-def as_matrix(name: str, value: Any, shape: tuple[int, int], reason: str) -> Any:
+def as_matrix(name: str, value: Any, shape: tuple[int, ...], reason: str) -> Any:
     """A matrix of the given shape; a row or a column may come flat."""
     matrix = checks.real_array(name, value)
     if matrix.ndim < 2 and 1 in shape and matrix.size == max(shape):

@@ -21,9 +21,7 @@ def check_stabilizable(A: np.ndarray, B: np.ndarray) -> None:
         )
 
 
-def check_marginal_modes_have_a_cost(
-    A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray, S: np.ndarray
-) -> None:
+def check_marginal_modes_have_a_cost(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray, S: np.ndarray) -> None:
     free_gain = np.linalg.solve(R, S.T)
     weight = Q - S @ free_gain
     weight[np.abs(weight) <= 8 * np.finfo(weight.dtype).eps * np.abs(Q)] = 0

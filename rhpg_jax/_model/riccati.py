@@ -65,7 +65,7 @@ def solve_riccati(model: Model) -> RiccatiSolution:
     P, verdict = _stabilizing_solution(model)
     status = jnp.where(fault != 0, fault, verdict)
     K = model.greedy_gain(P)
-    return RiccatiSolution(*(jnp.where(status == 0, matrix, jnp.nan) for matrix in (K, P)), status)
+    return RiccatiSolution(jnp.where(status == 0, K, jnp.nan), jnp.where(status == 0, P, jnp.nan), status)
 
 
 def riccati_step(model: Model, P: Array) -> tuple[Array, Array]:

@@ -17,9 +17,7 @@ def zero_order_hold(A: Any, B: Any, sample_time: float) -> tuple[np.ndarray, np.
     with np.errstate(all="ignore"):
         held = expm(np.block([[A, B], [np.zeros((m, n + m))]]) * checks.positive("discretize", sample_time))
     if not np.isfinite(held).all():
-        raise ValueError(
-            f"The plant overflows within a sample time of {sample_time}: use a smaller discretize."
-        )
+        raise ValueError(f"The plant overflows within a sample time of {sample_time}: use a smaller discretize.")
     return held[:n, :n], held[:n, n:]
 
 
@@ -40,7 +38,5 @@ def discrete_dynamics(A: Any, B: Any, continuous: bool | None, discretize: float
 def system_dynamics(system: Any, discretize: float | None) -> tuple[Any, Any]:
     """Of a python-control or SciPy state-space object. Continuous time is dt = 0 in one, None in the other."""
     if not (hasattr(system, "A") and hasattr(system, "B")):
-        raise ValueError(
-            f"A {type(system).__name__} has no states to weigh: convert it to state space first."
-        )
+        raise ValueError(f"A {type(system).__name__} has no states to weigh: convert it to state space first.")
     return discrete_dynamics(system.A, system.B, not system.dt, discretize)

@@ -60,9 +60,7 @@ class Problem(Pytree, abc.ABC):
         """An episode: the randomness that fixes one x0. May use channels 0 to 7 of `noise`."""
 
     @abc.abstractmethod
-    def _play(
-        self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int
-    ) -> tuple[Array, Array]:
+    def _play(self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int) -> tuple[Array, Array]:
         """x0 (n,) and the cost of u0 = -gain @ x0 + offset followed by `tail`.
 
         Another `attempt` at an episode has the same x0 and fresh disturbances.

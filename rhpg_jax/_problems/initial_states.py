@@ -26,12 +26,10 @@ class InitialStates(Pytree):
     def __init__(self, x0: str | Callable[[Array], Array], n: int, covariance: Any = None) -> None:
         self.n = n
         self.sampler: Any = None
-        self.factor = None  # (n, n), with factor @ factor' = covariance
+        self.factor: Any = None  # (n, n), with factor @ factor' = covariance
         if callable(x0):
             if covariance is not None:
-                raise ValueError(
-                    "covariance shapes the named x0 distributions; with a sampler, leave it out."
-                )
+                raise ValueError("covariance shapes the named x0 distributions; with a sampler, leave it out.")
             self.kind, self.sampler = "sampler", as_pytree(x0)
             if (shape := sample_shape(self.sampler)) != (n,):
                 raise ValueError(f"x0(key) returns shape {shape}, but the state has shape {(n,)}.")

@@ -113,9 +113,7 @@ class LQR(Problem):
         disturbances = noise.channel(1).branch() if self._noisy else None
         return self._initial_states.draw(noise, self.dtype), disturbances
 
-    def _play(
-        self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int
-    ) -> tuple[Array, Array]:
+    def _play(self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int) -> tuple[Array, Array]:
         x0, disturbances = episode
         u0 = offset - matmul(gain, x0)
 
@@ -129,9 +127,7 @@ class LQR(Problem):
             return x, cost
 
         if self._stepwise:
-            cost = stepwise_cost(
-                step, lambda x: quadratic_form(self.terminal, x), tail, x0, u0, self.max_steps
-            )
+            cost = stepwise_cost(step, lambda x: quadratic_form(self.terminal, x), tail, x0, u0, self.max_steps)
         else:
             x1, cost = step(x0, u0, jnp.int32(0))
             cost += quadratic_form(tail.summary, x1)

@@ -65,13 +65,9 @@ class PythonSimulator(Problem):
     def _draw(self, noise: Noise) -> Array:
         return noise.branch().key0
 
-    def _play(
-        self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int
-    ) -> tuple[Array, Array]:
+    def _play(self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int) -> tuple[Array, Array]:
         shapes = jax.ShapeDtypeStruct((self.n,), self.dtype), jax.ShapeDtypeStruct((), self.dtype)
-        return jax.pure_callback(
-            self._host.query, shapes, tail, episode, gain, offset, vmap_method="sequential"
-        )
+        return jax.pure_callback(self._host.query, shapes, tail, episode, gain, offset, vmap_method="sequential")
 
     def _run(self, computation: Callable[[], Carry]) -> Carry:
         try:
@@ -125,7 +121,5 @@ class _Host:
         if not seen:
             raise ValueError("episode returned without calling policy, so its x0 is unknown.")
         if cost is None or np.size(cost) != 1:
-            raise ValueError(
-                f"episode must return the total cost as one number, but it returned {cost!r:.60}."
-            )
+            raise ValueError(f"episode must return the total cost as one number, but it returned {cost!r:.60}.")
         return seen[0], float(np.asarray(cost).item())

@@ -93,9 +93,7 @@ class Simulator(Problem):
     def _draw(self, noise: Noise) -> tuple[Array, Noise]:
         return jnp.asarray(self._x0(noise.key()), self.dtype), noise.channel(1).branch()
 
-    def _play(
-        self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int
-    ) -> tuple[Array, Array]:
+    def _play(self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int) -> tuple[Array, Array]:
         x0, disturbances = episode
 
         def step(x: Array, u: Array, time: Array) -> tuple[Array, Array]:

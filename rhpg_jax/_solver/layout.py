@@ -71,9 +71,7 @@ def choose_layout(
     sizes = sizes_of(problem)
 
     def run_bytes(block: int) -> int:
-        return (method._working_size(sizes, block) + 2 * stages * sizes.m * sizes.n) * np.dtype(
-            sizes.dtype
-        ).itemsize
+        return (method._working_size(sizes, block) + 2 * stages * sizes.m * sizes.n) * np.dtype(sizes.dtype).itemsize
 
     if block is None:
         block = EPOCH

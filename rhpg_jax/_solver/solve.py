@@ -59,16 +59,12 @@ def solve(
     ((4, 1, 2), True)
     """
     if not isinstance(problem, Problem):
-        raise TypeError(
-            f"problem must be an LQR, a Simulator or a PythonSimulator, but it is {problem!r:.60}."
-        )
+        raise TypeError(f"problem must be an LQR, a Simulator or a PythonSimulator, but it is {problem!r:.60}.")
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as rhpg.LeastSquares(), but it is {method!r:.60}.")
     stages = MAX_STAGES if horizon is None else checks.static_count("horizon", horizon)
     if horizon is not None and stages > problem.max_steps:
-        raise ValueError(
-            f"horizon is {horizon}, but the problem allows rollouts of max_steps={problem.max_steps}."
-        )
+        raise ValueError(f"horizon is {horizon}, but the problem allows rollouts of max_steps={problem.max_steps}.")
     method._check(sizes_of(problem), None if horizon is None else stages)
     count = 1 if runs is None else checks.static_count("runs", runs)
     if runs is None and devices is None:
@@ -85,7 +81,7 @@ def solve(
         unroll=unroll,
     )
     snapshots = 0 if history is None else checks.static_count("history", history)
-    cell = jax.tree.map(_with_leading_axis, Job(checks.key_words(key), method, np.int32(stages), None))  # type: ignore[arg-type]
+    cell = jax.tree.map(_with_leading_axis, Job(checks.key_words(key), method, np.int32(stages), None))
     program = Program(stages, horizon is None, snapshots, layout)
     result = run_batch(problem, cell, checks.whole_number("first_run", first_run), count, program)
     return result if runs is not None else jax.tree.map(lambda leaf: leaf[0], result)

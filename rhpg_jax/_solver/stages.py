@@ -27,7 +27,7 @@ class Job(NamedTuple):
 
     key: Any  # (2,) the words of a Threefry key
     method: Method
-    horizon: Array
+    horizon: Any
     stop: Any  # None, or a `Partial` (depth, gain) -> bool with which a study ends a stage early
 
 
@@ -49,11 +49,11 @@ class _Learner(NamedTuple):
     progress: Array
     queries: Counter
     simulated_steps: Array
-    snapshots: History  # of this stage
+    snapshots: Any  # a `History` of this stage
 
 
 class _Run(NamedTuple):
-    learner: _Learner
+    learner: Any  # a `_Learner`; None while the learner is carried apart
     gains: Array  # (stages, m, n) in the order they were learnt
     repeats: Array  # (stages,)
     summary: Any  # the problem's
@@ -89,13 +89,9 @@ def learn(problem: Problem, jobs: Job, indices: Array, program: Program) -> Resu
         )
         return runs, snapshots if program.history else None
 
-    runs, history = lax.scan(
-        scan_step, jax.vmap(loop.start)(jobs), jnp.arange(program.stages, dtype=jnp.int32)
-    )
+    runs, history = lax.scan(scan_step, jax.vmap(loop.start)(jobs), jnp.arange(program.stages, dtype=jnp.int32))
     # Skipped as a whole if every run has failed, so that a Python simulator is left in peace.
-    runs = lax.cond(
-        (runs.learner.status == 0).any(), jax.vmap(loop.audit), lambda runs, _: runs, runs, streams(0)
-    )
+    runs = lax.cond((runs.learner.status == 0).any(), jax.vmap(loop.audit), lambda runs, _: runs, runs, streams(0))
     return jax.vmap(loop.result, (0, 1))(runs, history)
 
 
@@ -111,7 +107,7 @@ class _Loop:
         status = jnp.where(fault != 0, fault, job.method._fault())
         gain, zero = jnp.zeros((m, n), dtype), jnp.zeros((), dtype)
         queries = Counter(jnp.uint32(0), jnp.uint32(0))
-        learner = _Learner(job.method._init(self.sizes), gain, status, zero, queries, zero, None)  # type: ignore[arg-type]
+        learner = _Learner(job.method._init(self.sizes), gain, status, zero, queries, zero, None)
         return _Run(
             learner._replace(snapshots=self.snapshot(learner)),
             gains=jnp.zeros((self.program.stages, m, n), dtype),
@@ -160,7 +156,7 @@ class _Loop:
             repeats=run.repeats.at[depth].set(repeats),
             summary=tail.summary,
             error=conclusion.error,
-            active=(learner.status == 0) & (stage.index > 0) & ~jnp.asarray(conclusion.last),
+            active=(learner.status == 0) & (stage.h > 0) & ~jnp.asarray(conclusion.last),
             capped=run.capped if stage.stop is None else run.capped | ~stage.stop(learner.gain),
         )
         return select(run.active, finished, run)
@@ -202,13 +198,10 @@ class _Loop:
             status=report.status,
             progress=report.progress.astype(self.sizes.dtype),
             queries=learner.queries.add(report.queries),
-            simulated_steps=learner.simulated_steps
-            + report.queries.astype(self.sizes.dtype) * stage.oracle.steps,
+            simulated_steps=learner.simulated_steps + report.queries.astype(self.sizes.dtype) * stage.oracle.steps,
         )
         # A snapshot follows the run until its share of the stage is done.
-        shares = jnp.arange(1, self.program.history + 1, dtype=self.sizes.dtype) / max(
-            self.program.history, 1
-        )
+        shares = jnp.arange(1, self.program.history + 1, dtype=self.sizes.dtype) / max(self.program.history, 1)
         snapshots = jax.vmap(select)(shares > learner.progress, self.snapshot(moved), learner.snapshots)
         return moved._replace(snapshots=snapshots)
 
@@ -234,7 +227,7 @@ class _Loop:
             self._oracle(self._tail(depth, run)),
             noise,
             depth,
-            index=job.horizon - 1 - depth,
+            h=job.horizon - 1 - depth,
             stop=None if job.stop is None else functools.partial(job.stop, depth),
             unroll=self.program.layout.unroll,
             open_horizon=self.program.open_horizon,

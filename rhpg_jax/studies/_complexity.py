@@ -125,18 +125,14 @@ class Study:
     def run(self, checkpoint: Path | None, runs_per_call: int | None, bar: Any) -> Series:
         problem, plan = self.problem, self.plan
         table = plan.steps.shape
-        size = (
-            self._call_size()
-            if runs_per_call is None
-            else checks.static_count("runs_per_call", runs_per_call)
-        )
+        size = self._call_size() if runs_per_call is None else checks.static_count("runs_per_call", runs_per_call)
         size = math.ceil(self.runs / math.ceil(self.runs / size))
         stages, count = int(plan.horizons.max()), size * plan.steps.size
         method = jax.tree.map(lambda leaf: leaf[0], plan.cells.method)
         program = Program(stages, False, 0, choose_layout(problem, method, count, stages, uneven=True))
 
         shape, gain_shape = (self.runs, *table), (problem.m, problem.n)
-        data = {
+        data: dict[str, np.ndarray] = {
             "queries": np.zeros(shape, np.int64),
             "error": np.zeros(shape),
             "status": np.zeros(shape, np.int32),

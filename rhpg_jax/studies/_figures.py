@@ -40,12 +40,8 @@ def plot_complexity(series: Series | Sequence[Series]) -> "Figure":
 def plot_propagation(found: ErrorPropagation, *, title: str = "Error propagation") -> "Figure":
     """The largest measured error against the horizon, beside the two bounds."""
     figure, (axis,) = panels(1)
-    axis.semilogy(
-        found.horizons, found.exponential_bound, ":", color="#D55E00", label="prior bound (exponential)"
-    )
-    axis.semilogy(
-        found.horizons, found.linear_bound, "--", color="#0072B2", label="the paper's bound (linear)"
-    )
+    axis.semilogy(found.horizons, found.exponential_bound, ":", color="#D55E00", label="prior bound (exponential)")
+    axis.semilogy(found.horizons, found.linear_bound, "--", color="#0072B2", label="the paper's bound (linear)")
     axis.semilogy(
         found.horizons,
         found.error.max(axis=0),

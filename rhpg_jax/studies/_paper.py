@@ -23,9 +23,6 @@ def recognize(problem: LQR) -> str | None:
     for name in PAPER_PLANTS:
         plant = load_plant(name)
         pairs = zip((*plant._model, plant.terminal), (*problem._model, problem.terminal), strict=True)
-        if all(
-            ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-6, atol=0)
-            for ours, theirs in pairs
-        ):
+        if all(ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=1e-6, atol=0) for ours, theirs in pairs):
             return name
     return None

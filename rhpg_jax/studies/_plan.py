@@ -67,12 +67,8 @@ def make_plan(
     if rule not in RULES:
         raise ValueError(f"rule must be one of {RULES}, but it is {rule!r}.")
     if not (callable(method) or (isinstance(method, str) and method in METHODS)):
-        raise ValueError(
-            f"method must be one of {METHODS} or a function of (eps, steps), not {method!r:.60}."
-        )
-    values = np.atleast_1d(
-        checks.positive("eps", default_eps(problem, rule) if eps is None else eps, max_ndim=1)
-    )
+        raise ValueError(f"method must be one of {METHODS} or a function of (eps, steps), not {method!r:.60}.")
+    values = np.atleast_1d(checks.positive("eps", default_eps(problem, rule) if eps is None else eps, max_ndim=1))
     values = values.astype(np.float64)
     lengths = _horizons(problem, values, horizons)
     gains, costs = finite_horizon_optimum(problem._model, problem.terminal, int(lengths.max()))
@@ -82,9 +78,7 @@ def make_plan(
     else:
         caps = np.full(len(values), checks.static_count("max_steps", max_steps))
     rungs = _RUNGS if rule == "budget" and method != "least-squares" else 1
-    steps = np.ceil(np.minimum(caps, checks.MAX_COUNT)[:, None] / 2.0 ** np.arange(rungs)[::-1]).astype(
-        np.int64
-    )
+    steps = np.ceil(np.minimum(caps, checks.MAX_COUNT)[:, None] / 2.0 ** np.arange(rungs)[::-1]).astype(np.int64)
 
     factory = method if callable(method) else functools.partial(_named_method, method, values.max())
     keys = jax.random.key_data(jax.random.split(jax.random.key(seed), len(values)))
@@ -137,9 +131,7 @@ def _horizons(problem: LQR, eps: np.ndarray, given: Sequence[int] | None) -> np.
     return np.array([sufficient_horizon(problem._model, problem.terminal, value / 2) for value in eps])
 
 
-def _step_caps(
-    problem: LQR, method: Any, eps: np.ndarray, gains: np.ndarray, costs: np.ndarray
-) -> np.ndarray:
+def _step_caps(problem: LQR, method: Any, eps: np.ndarray, gains: np.ndarray, costs: np.ndarray) -> np.ndarray:
     """(E,) several times the steps that a stage is expected to need, for the hardest stage."""
     if method == "least-squares":
         return np.ones(len(eps))

@@ -41,9 +41,7 @@ class ErrorPropagation:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the fields atomically to a .npz or .mat file."""
-        write_arrays(
-            Path(path), "propagation", dataclasses.asdict(self), {"versions": versions()}, overwrite=overwrite
-        )
+        write_arrays(Path(path), "propagation", dataclasses.asdict(self), {"versions": versions()}, overwrite=overwrite)
 
 
 def error_propagation(
@@ -68,9 +66,7 @@ def error_propagation(
     if failures := constants.failed_assumptions():
         raise ValueError(f"The bounds do not apply to this plant. {' '.join(failures)}")
     size = float(
-        constants.tolerance_limit(longest)
-        if stage_error is None
-        else checks.positive("stage_error", stage_error)
+        constants.tolerance_limit(longest) if stage_error is None else checks.positive("stage_error", stage_error)
     )
 
     _, _, _, gains, costs = constants.for_horizon(longest)
@@ -80,13 +76,11 @@ def error_propagation(
         )
     horizons = np.arange(2, longest + 1)
     tables = [constants.along(gains[-horizon:], costs[-horizon - 1 :]) for horizon in horizons]
-    admitted = np.array([size <= constants.tolerance_limit(horizon) for horizon in horizons])
+    admitted = np.array([size <= constants.tolerance_limit(int(horizon)) for horizon in horizons])
     # Both theorems allow eps / 4 for what the earlier stages pass on.
     with np.errstate(over="ignore"):
         linear = np.array([constants.amplification(table)[1:].max() for table in tables]) * size**2 / 4
-        exponential = (
-            np.array([constants.prior_amplification(table)[1:].max() for table in tables]) * size**2 / 4
-        )
+        exponential = np.array([constants.prior_amplification(table)[1:].max() for table in tables]) * size**2 / 4
     error = np.linalg.norm(optima - gains[::-1], 2, axis=(2, 3))[:, 1:]
     return ErrorPropagation(horizons, error, np.where(admitted, linear, np.nan), exponential, size, seed)
 

@@ -66,9 +66,7 @@ class Series:
         return self.settings | {
             "mean": self.mean.tolist(),
             "slope": self.slope,
-            "slope_interval": np.quantile(slopes, [0.025, 0.975]).tolist()
-            if len(slopes)
-            else [np.nan, np.nan],
+            "slope_interval": np.quantile(slopes, [0.025, 0.975]).tolist() if len(slopes) else [np.nan, np.nan],
             "capped": (self.status[..., -1] == Status.CAPPED).sum(axis=0).tolist(),
             "diverged": self._diverged[..., -1].sum(axis=0).tolist(),
             "within_eps": (self.error[..., -1] <= self.eps).mean(axis=0).tolist(),
@@ -93,9 +91,7 @@ class Series:
         queries = self.queries[runs].mean(axis=0)
         if self.settings["rule"] == "first-hit":
             return queries[:, 0]
-        errors = np.quantile(
-            np.where(self._diverged, np.inf, self.error)[runs], _SHARE, axis=0, method="inverted_cdf"
-        )
+        errors = np.quantile(np.where(self._diverged, np.inf, self.error)[runs], _SHARE, axis=0, method="inverted_cdf")
         return np.array([_crossing(*row) for row in zip(self.eps, queries, errors, strict=True)])
 
 

@@ -73,9 +73,7 @@ class Bounds:
             raise ValueError(f"The theorem gives no step size here. {' '.join(self.failed_assumptions)}")
 
         def update(gradient: Any, state: Any, params: Any = None, *, stage: Any, **_: Any) -> Any:
-            return optax.scale_by_learning_rate(lambda step: self.step_size(stage, step)).update(
-                gradient, state
-            )
+            return optax.scale_by_learning_rate(lambda step: self.step_size(stage, step)).update(gradient, state)
 
         return optax.GradientTransformationExtraArgs(optax.scale_by_schedule(float).init, update)
 
@@ -96,9 +94,7 @@ def bounds(problem: LQR, eps: float, *, zeta: float = 0.01, sigma: float = 1.0) 
     >>> print(found.horizon, f"{found.closed_loop_norm:.5f}", found.failed_assumptions)
     4 0.19910 ()
     """
-    eps, zeta, sigma = (
-        float(checks.positive(*pair)) for pair in [("eps", eps), ("zeta", zeta), ("sigma", sigma)]
-    )
+    eps, zeta, sigma = (float(checks.positive(*pair)) for pair in [("eps", eps), ("zeta", zeta), ("sigma", sigma)])
     if zeta >= 1:
         raise ValueError(f"zeta is a probability, so it must be below 1, but it is {zeta}.")
     with np.errstate(all="ignore"):
@@ -141,8 +137,7 @@ def _evaluate(problem: LQR, eps: float, zeta: float, sigma: float) -> Bounds:
         tolerances=tolerances,
         steps=np.ceil(budget / tolerances**2),
         success_probability=math.nan if horizon is None else max(1 - horizon * zeta, 0.0),
-        stabilizing_eps=(1 - constants.contraction)
-        / (np.sqrt(constants.condition) * norm(constants.model.B)),
+        stabilizing_eps=(1 - constants.contraction) / (np.sqrt(constants.condition) * norm(constants.model.B)),
         prior_tolerances=prior_tolerances,
         prior_steps=np.ceil(budget / prior_tolerances**2),
         prior_exponent=np.maximum(2, 1 + np.log(stages.C2) / (-2 * np.log(constants.contraction))),
@@ -163,9 +158,7 @@ def _inner_loop(
     C_tilde = (10 / zeta * first_cost + best_cost) / (mu / 4)
     tail = constants.P_max + constants.a
     # The lemma squares the first C_tilde, but its proof does not.
-    xi1 = (
-        norm(Q) + 2 * norm(R) * C_tilde + 2 * tail * (norm(A) ** 2 + 2 * norm(B) ** 2 * C_tilde)
-    ) * C_m**1.5
+    xi1 = (norm(Q) + 2 * norm(R) * C_tilde + 2 * tail * (norm(A) ** 2 + 2 * norm(B) ** 2 * C_tilde)) * C_m**1.5
     xi2 = np.full_like(xi1, 2 * (norm(R) + 2 * tail * norm(B) ** 2) * C_m**0.5)
     xi3 = m * (xi1**2 / sigma**2 + 2 * xi1 * xi2 * (m + 2) + sigma**2 * xi2**2 * (m + 2) * (m + 4))
     theta = np.maximum(2, 2 * L * xi3 / (mu**2 * first_cost))

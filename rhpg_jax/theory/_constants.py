@@ -54,11 +54,7 @@ class Constants:
         if not self.contraction < 1 - 1e-12:
             return math.nan
         reach = 2 * self.terminal_gap * self.condition * self._gain_sensitivity / eps
-        return (
-            1.0
-            if reach == 0 or self.contraction == 0
-            else math.log(reach) / (-2 * math.log(self.contraction)) + 1
-        )
+        return 1.0 if reach == 0 or self.contraction == 0 else math.log(reach) / (-2 * math.log(self.contraction)) + 1
 
     def for_horizon(self, horizon: int) -> Propagation:
         gains, costs = finite_horizon_optimum(self.model, self.terminal, horizon)

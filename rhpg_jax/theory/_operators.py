@@ -39,9 +39,7 @@ def surrogate_cost(problem: LQR, K: Any, P: Any) -> Array:
 def surrogate_gradient(problem: LQR, K: Any, P: Any) -> Array:
     """The gradient (m, n) of `surrogate_cost` in K: 2((R + B'PB)K - B'PA - S') Sigma_0."""
     model, P = _model_and_cost(problem, P)
-    return 2 * matmul(
-        matmul(model.curvature(P), _gain(problem, K) - model.greedy_gain(P)), _covariance(problem)
-    )
+    return 2 * matmul(matmul(model.curvature(P), _gain(problem, K) - model.greedy_gain(P)), _covariance(problem))
 
 
 def surrogate_minimizer(problem: LQR, P: Any) -> Array:

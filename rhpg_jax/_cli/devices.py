@@ -17,7 +17,7 @@ def add_cluster_options(parser: argparse.ArgumentParser) -> None:
 
 def set_up_devices(arguments: argparse.Namespace) -> None:
     """Must come before the first JAX operation."""
-    _one_cpu_device_per_core()
+    one_cpu_device_per_core()
     coordinator, processes, index = arguments.coordinator, arguments.processes, arguments.process_id
     under_slurm = "SLURM_STEP_NODELIST" in os.environ and int(os.environ.get("SLURM_NTASKS", 1)) > 1
     given = [flag is not None for flag in (coordinator, processes, index)]
@@ -44,7 +44,7 @@ def set_up_devices(arguments: argparse.Namespace) -> None:
     )
 
 
-def _one_cpu_device_per_core() -> None:
+def one_cpu_device_per_core() -> None:
     """XLA keeps several cores busy with small arrays only if each is a device of its own."""
     if "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", ""):
         return

@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from rhpg_jax._cli import bounds, propagation, solve, study
+from rhpg_jax._cli import benchmark, bounds, propagation, solve, study
 from rhpg_jax._version import __version__
 
 _BAD_INPUT = 2
@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"rhpg-jax {__version__}")
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
-    for module in (study, solve, bounds, propagation):
+    for module in (study, solve, bounds, propagation, benchmark):
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
         module.add_arguments(command)

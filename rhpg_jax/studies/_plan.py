@@ -74,7 +74,7 @@ def make_plan(
     gains, costs = finite_horizon_optimum(problem._model, problem.terminal, int(lengths.max()))
 
     if max_steps is None:
-        caps = _step_caps(problem, method, values, gains, costs)
+        caps = _step_caps(problem, method, rule, values, gains, costs)
     else:
         caps = np.full(len(values), checks.static_count("max_steps", max_steps))
     rungs = _RUNGS if rule == "budget" and method != "least-squares" else 1
@@ -131,7 +131,7 @@ def _horizons(problem: LQR, eps: np.ndarray, given: Sequence[int] | None) -> np.
     return np.array([sufficient_horizon(problem._model, problem.terminal, value / 2) for value in eps])
 
 
-def _step_caps(problem: LQR, method: Any, eps: np.ndarray, gains: np.ndarray, costs: np.ndarray) -> np.ndarray:
+def _step_caps(problem: LQR, method: Any, rule: str, eps: np.ndarray, gains: np.ndarray, costs: np.ndarray) -> np.ndarray:
     """(E,) several times the steps that a stage is expected to need, for the hardest stage."""
     if method == "least-squares":
         return np.ones(len(eps))
@@ -141,7 +141,7 @@ def _step_caps(problem: LQR, method: Any, eps: np.ndarray, gains: np.ndarray, co
     distance = 1 + np.linalg.norm(gains, axis=(1, 2)).max() / eps
     if method in ("two-point", "two-point-tuned"):
         time_constant = np.linalg.cond(curvatures).max() * np.linalg.cond(covariance) * m * n * (n + 2)
-        return 4 * time_constant * np.log(2 * distance) / _step_scale(method, eps, eps.max())
+        return 2.5 * time_constant * np.log(2 * distance) / _step_scale(method, eps, eps.max())
     inverses, diagonals = np.linalg.inv(curvatures), np.diagonal(curvatures, axis1=1, axis2=2)
     transient = 256 * m * n * (np.diagonal(inverses, axis1=1, axis2=2) * diagonals).sum(axis=1).max()
     if method == "one-point-baseline":
@@ -149,4 +149,4 @@ def _step_caps(problem: LQR, method: Any, eps: np.ndarray, gains: np.ndarray, co
     values = (costs[:-1] * covariance).sum(axis=(1, 2))
     spread = ((inverses**2).sum(axis=1) * diagonals).sum(axis=1) * np.trace(np.linalg.inv(covariance))
     variance = (6 * m * values * spread).max()  # about steps times the mean squared error
-    return 4 * transient + 8 * variance / eps**2
+    return 4 * transient + (8 if rule == "budget" else 2) * variance / eps**2

@@ -1,0 +1,97 @@
+"""Time the public `solve` beside its peers on the same work, and check that all reach the same gain."""
+
+import argparse
+import functools
+import importlib.util
+import subprocess
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+import rhpg_jax as rhpg
+from benchmarks.peers import numpy_loops, plain_jax, vectorized_c
+from benchmarks.workloads import Workload, all_workloads
+from rhpg_jax._cli.benchmark import timed
+from rhpg_jax._cli.devices import one_cpu_device_per_core
+from rhpg_jax._cli.tables import table
+
+_SLOW = 2.0  # seconds; slower calls are timed only once or twice
+
+
+def prepare_solve(work: Workload, devices: Any = None) -> Callable[[], Any]:
+    problem = rhpg.LQR(work.A, work.B, work.Q, work.R, terminal=work.terminal, rollout=work.stepwise)
+    method = rhpg.OnePoint(work.steps, work.sigma, optax.sgd(lambda i: work.rate / (i + work.theta)))
+    return lambda: rhpg.solve(
+        problem, method, jax.random.key(0), horizon=work.horizon, runs=work.runs, devices=devices
+    ).K
+
+
+def contenders() -> dict[str, Callable[[Workload], Callable[[], Any]]]:
+    found: dict[str, Any] = {
+        "rhpg_jax": prepare_solve,
+        "rhpg_jax, one device": functools.partial(prepare_solve, devices=jax.devices()[:1]),
+        "NumPy, one run at a time": functools.partial(numpy_loops.prepare, batched=False),
+        "NumPy, batched": numpy_loops.prepare,
+        "plain JAX": plain_jax.prepare,
+        "C": vectorized_c.prepare,
+    }
+    if importlib.util.find_spec("numba"):
+        from benchmarks.peers import numba_prange
+
+        found["Numba"] = numba_prange.prepare
+    else:
+        print('Numba is left out: install it with pip install ".[bench]".')
+    return found
+
+
+def disagreement(ours: np.ndarray, theirs: np.ndarray) -> float:
+    """The largest gap between the mean gains, in standard errors. Each uses its own random numbers."""
+    standard_error = ours.std(axis=0) * np.sqrt(1 / len(ours) + 1 / len(theirs))
+    return float(np.max(np.abs(ours.mean(axis=0) - theirs.mean(axis=0)) / standard_error))
+
+
+def compare(work: Workload, rounds: int) -> bool:
+    calls, gains, first, best = {}, {}, {}, {}
+    for name, prepare in contenders().items():
+        start = time.perf_counter()
+        try:
+            calls[name] = prepare(work)
+        except (FileNotFoundError, subprocess.CalledProcessError):
+            print(f"{name} is left out: it needs a compiler with OpenMP.")
+            continue
+        gains[name] = np.asarray(calls[name]())
+        first[name] = time.perf_counter() - start
+        best[name] = first[name] if name.startswith("NumPy") else timed(calls[name])
+    # Taking turns spreads a busy neighbour's effect over all contenders.
+    for _ in range(rounds):
+        best = {name: took if took > _SLOW else min(took, timed(calls[name])) for name, took in best.items()}
+
+    rates = {name: len(gains[name]) * work.horizon * work.steps / took for name, took in best.items()}
+    gaps = {name: disagreement(gains["rhpg_jax"], gains[name]) for name in gains}
+    rows = [
+        (name, f"{rate / 1e6:.3g}", f"{rates['rhpg_jax'] / rate:.3g}", f"{first[name] - best[name]:.1f}", f"{gaps[name]:.1f}")
+        for name, rate in rates.items()
+    ]
+    heading = (work.name, "million queries/s", "rhpg_jax / this", "compile (s)", "gain gap (standard errors)")
+    print(table([heading, *rows]), end="\n\n", flush=True)
+    return all(gap < 5 for gap in gaps.values())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=10, help="timed calls, of which the best counts")
+    parser.add_argument("--only", help="one workload's name")
+    arguments = parser.parse_args()
+    one_cpu_device_per_core()
+    print(f"JAX {jax.__version__} on {jax.device_count()} x {jax.devices()[0].device_kind}; 300 runs, float32\n")
+    agreed = [compare(work, arguments.rounds) for work in all_workloads() if arguments.only in (None, work.name)]
+    if not all(agreed):
+        raise SystemExit("The contenders did not all reach the same gain.")
+
+
+if __name__ == "__main__":
+    main()

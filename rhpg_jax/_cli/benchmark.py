@@ -1,0 +1,116 @@
+"""Time the solver on this machine's backend, from one run to many, and try the loop settings."""
+
+import argparse
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import optax
+
+from rhpg_jax._cli.arguments import add_output_options
+from rhpg_jax._cli.devices import one_cpu_device_per_core
+from rhpg_jax._cli.tables import table
+from rhpg_jax._core import checks
+from rhpg_jax._files.plants import load_plant
+from rhpg_jax._files.results import versions
+from rhpg_jax._files.storage import check_writable, strict_json, write_atomically
+from rhpg_jax._methods.one_point import OnePoint
+from rhpg_jax._plotting import describe, panels, save_figure
+from rhpg_jax._solver.layout import choose_layout
+from rhpg_jax._solver.solve import solve
+
+_RUNS = (1, 10, 100, 300, 1000, 10_000, 100_000)
+_LOOP_SETTINGS = [(block, unroll) for block in (16, 128) for unroll in (1, 4, 16)]
+_SETTINGS_RUNS = 300
+_OPTIMIZER = optax.sgd(lambda step: 0.03 / (step + 2000.0))
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--plant", choices=["scalar", "two-state"], default="scalar", help="(default: scalar)")
+    parser.add_argument("--max-runs", type=int, default=_RUNS[-1], help="(default: 100000)")
+    parser.add_argument("--seconds", type=float, default=0.5, help="the length of a timed call (default: 0.5)")
+    parser.add_argument("--out", type=Path, default=Path("results/benchmark"), metavar="DIR")
+    add_output_options(parser, writes_files=True)
+
+
+def timed(call: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+def run(arguments: argparse.Namespace) -> int:
+    one_cpu_device_per_core()
+    most = checks.static_count("--max-runs", arguments.max_runs)
+    checks.positive("--seconds", arguments.seconds)
+    data, figure = arguments.out / "benchmark.json", arguments.out / "benchmark.png"
+    for path in (data, figure):
+        check_writable(path, arguments.overwrite)
+    device = f"{jax.device_count()} x {jax.devices()[0].device_kind} ({jax.default_backend()})"
+    print(f"Device: {device}", file=sys.stderr)
+
+    sweep = [_measure(arguments, runs) for runs in _RUNS if runs <= most]
+    settings = [_measure(arguments, min(most, _SETTINGS_RUNS), *setting) for setting in _LOOP_SETTINGS]
+    report = {"format": 1, "device": device, "plant": arguments.plant, "versions": versions()}
+    report |= {"sweep": sweep, "settings": settings}
+    write_atomically(data, strict_json(report, indent=1).encode(), overwrite=arguments.overwrite)
+    save_figure(_plot(device, sweep, settings), figure, overwrite=arguments.overwrite)
+    text = f"{_describe(sweep)}\n\n{_describe(settings)}\n\nFigure and data: {arguments.out}"
+    print(strict_json(report) if arguments.json else text)
+    return 0
+
+
+def _measure(arguments: argparse.Namespace, runs: int, block: Any = None, unroll: Any = None) -> dict[str, Any]:
+    """Algorithm 1 as printed, for one stage. The number of steps is traced, so it compiles once."""
+    problem, key = load_plant(arguments.plant), jax.random.key(checks.whole_number("seed", arguments.seed))
+
+    def seconds(steps: int) -> float:
+        method = OnePoint(steps, 2.0, _OPTIMIZER)
+        return timed(lambda: solve(problem, method, key, horizon=1, runs=runs, block=block, unroll=unroll))
+
+    steps = 128
+    first, took = seconds(steps), seconds(steps)
+    compile_seconds = first - took
+    while took < arguments.seconds / 2:
+        steps = int(steps * min(arguments.seconds / took, 30))
+        took = seconds(steps)
+    took = min(took, seconds(steps))
+    layout = choose_layout(problem, OnePoint(steps, 2.0, _OPTIMIZER), runs, 1, block=block, unroll=unroll)
+    return {
+        "runs": runs,
+        "block": layout.block,
+        "unroll": layout.unroll,
+        "steps": steps,
+        "compile_seconds": compile_seconds,
+        "run_seconds": took,
+        "queries_per_second": runs * steps / took,
+        "loop_iterations_per_query": layout.pieces / (layout.unroll * runs),  # one after another, on each device
+    }
+
+
+def _describe(rows: list[dict[str, Any]]) -> str:
+    styles = {
+        "runs": ",",
+        "block": "d",
+        "unroll": "d",
+        "compile_seconds": ".1f",
+        "run_seconds": ".2f",
+        "queries_per_second": ",.0f",
+        "loop_iterations_per_query": ".2g",
+    }
+    heading = [name.replace("_", " ") for name in styles]
+    return table([heading, *([format(row[name], style) for name, style in styles.items()] for row in rows)])
+
+
+def _plot(device: str, sweep: list[dict[str, Any]], settings: list[dict[str, Any]]) -> Any:
+    figure, (by_runs, by_setting) = panels(2)
+    unit = "million queries a second"
+    by_runs.loglog([row["runs"] for row in sweep], [row["queries_per_second"] / 1e6 for row in sweep], "o-")
+    describe(by_runs, device, "runs", unit)
+    labels = [f"{row['block']} / {row['unroll']}" for row in settings]
+    by_setting.bar(labels, [row["queries_per_second"] / 1e6 for row in settings])
+    describe(by_setting, f"{settings[0]['runs']} runs", "block / unroll", unit)
+    return figure

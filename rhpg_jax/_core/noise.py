@@ -72,16 +72,13 @@ class Noise(NamedTuple):
     def _within_one(self, shape: tuple[int, ...], dtype: Any) -> Array:
         """Uniform on a grid in (-1, 1) that is symmetric about 0."""
         size = math.prod(shape)
-        hashes = size if dtype == jnp.float64 else math.ceil(size / 2)
-        slots = self.member * np.uint32(hashes) + jnp.arange(hashes, dtype=jnp.uint32)
+        slots = self.member * np.uint32(size) + jnp.arange(size, dtype=jnp.uint32)
         high, low = threefry(self.key0, self.key1, self.step, slots)
         # The top bits make an odd integer, so the result is exact and never -1, 0 or 1.
         if dtype == jnp.float64:
             odd = (high.astype(jnp.int32).astype(jnp.int64) << 21) | (low >> np.uint32(11)).astype(jnp.int64) | 1
         else:
-            # Interleaved by a select, which fuses with the hash; a stack would compute it twice.
-            words = high if size == 1 else jnp.where(jnp.arange(2)[None] == 0, high[:, None], low[:, None])
-            odd = (words.ravel()[:size].astype(jnp.int32) >> 8) | 1
+            odd = (high.astype(jnp.int32) >> 8) | 1
         return odd.astype(dtype).reshape(shape) * jnp.finfo(dtype).eps
 
 

@@ -53,6 +53,7 @@ class Stage(NamedTuple):
     depth: Array  # the number of stages already learnt
     h: Array  # as in the paper: the number of stages that may still follow
     stop: Callable[[Array], Array] | None  # a study's rule for ending the stage at a gain
+    block: int  # steps whose noise is drawn at once
     unroll: int  # steps in one iteration of a compiled loop
     open_horizon: bool  # the method decides when to stop adding stages
 
@@ -105,8 +106,8 @@ class Method(Pytree, abc.ABC):
     @abc.abstractmethod
     def _begin(self, state: Any, stage: Stage) -> tuple[Any, Report]: ...
 
-    def _draw(self, state: Any, stage: Stage, ahead: Array) -> Any:
-        """The randomness of the step that lies `ahead` steps away, for a method that works in steps."""
+    def _draw(self, state: Any, stage: Stage, row: Array) -> Any:
+        """One row of the next block's randomness, for a method that works in steps."""
         return None
 
     @abc.abstractmethod

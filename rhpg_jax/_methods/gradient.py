@@ -189,11 +189,11 @@ class GradientMethod(Method):
             )
         return self._restart(stage.sizes, gain, survey, spread), Report(gain, queries, status, jnp.zeros(()))
 
-    def _draw(self, state: _State, stage: Stage, ahead: Array) -> tuple[Any, Array]:
+    def _draw(self, state: _State, stage: Stage, row: Array) -> tuple[Any, Array]:
         shape = self.noise_shape(stage.sizes.m, stage.sizes.n)
 
         def draw(member: Array) -> tuple[Any, Array]:
-            noise = stage.noise.at(state.step + ahead, member)
+            noise = stage.noise.at(state.step + (row + 1) % stage.block, member)  # see `_advance`
             return stage.oracle.draw(noise), noise.channel(PERTURBATIONS).normal(shape, stage.sizes.dtype)
 
         return jax.vmap(draw)(jnp.arange(self.batch))
@@ -207,21 +207,20 @@ class GradientMethod(Method):
             return step < steps if stage.stop is None else (step < steps) & ~stage.stop(state.anchor + drift)
 
         # Every array that this loop carries costs a kernel, so it counts steps only if a rule can stop it.
-        def take_step(carry: tuple[_Iterate, Any], inputs: Any) -> tuple[tuple[_Iterate, Any], None]:
-            (iterate, taken), (ahead, drawn) = carry, inputs
+        def take_step(carry: Any, upcoming: Any) -> tuple[Any, None]:
+            iterate, taken, ahead, drawn = carry
             step = state.step + ahead
             moved, queries = self._step(state, iterate, step, drawn, stage)
             queries_per_estimate.append(queries)
             live = unfinished(step, iterate.drift)
             moved = moved._replace(drift=jnp.where(live, moved.drift, iterate.drift))
-            return (moved, None if taken is None else taken + live.astype(jnp.int32)), None
+            return (moved, None if taken is None else taken + live.astype(jnp.int32), ahead + 1, upcoming), None
 
-        block = len(draws[1])
-        start = (state.iterate, None if stage.stop is None else jnp.int32(0))
-        (iterate, taken), _ = lax.scan(
-            take_step, start, (jnp.arange(block, dtype=jnp.int32), draws), unroll=stage.unroll
-        )
-        taken = jnp.minimum(steps - state.step, block) if taken is None else taken
+        # Each step's noise is fetched one step early: XLA cannot vectorise a kernel that slices its own input.
+        first = jax.tree.map(lambda leaf: leaf[-1], draws)
+        start = (state.iterate, None if stage.stop is None else jnp.int32(0), jnp.int32(0), first)
+        (iterate, taken, _, _), _ = lax.scan(take_step, start, draws, unroll=stage.unroll)
+        taken = jnp.minimum(steps - state.step, stage.block) if taken is None else taken
         step, queries = state.step + taken, taken * (self.batch * queries_per_estimate[0])
         progress = jnp.where(unfinished(step, iterate.drift), jnp.minimum(step / steps, 1 - 1e-6), 1)
         gain = state.anchor + iterate.drift
@@ -243,6 +242,8 @@ class GradientMethod(Method):
             def query(gain: Array, offset: Any = 0.0) -> tuple[Array, Array]:
                 offset = jnp.broadcast_to(jnp.asarray(offset, sizes.dtype), (sizes.m,))
                 x0, cost = stage.oracle.play(episode, gain, offset, len(answers))
+                # XLA gives a division its own vectorised kernel; otherwise it buries the cost in a scalar loop.
+                cost /= jnp.sign(self.step_scale).astype(sizes.dtype)
                 answers.append((x0, cost if iterate.baseline is None else cost - iterate.baseline.predict(x0)))
                 return answers[-1]
 

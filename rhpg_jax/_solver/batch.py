@@ -69,7 +69,8 @@ def _padded_batch(problem: Problem, cells: Job, first_run: Array, program: Progr
 
 
 _compiled = jax.jit(_padded_batch, static_argnames="program")
-# XLA keeps to 256-bit vectors unless told otherwise; with AVX-512 the random numbers cost a third less.
-_compiled_for_cpu = jax.jit(
-    _padded_batch, static_argnames="program", compiler_options={"xla_cpu_prefer_vector_width": 512}
-)
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,  # with AVX-512, random numbers cost a third less than at the default 256
+    "xla_cpu_copy_insertion_use_region_analysis": True,  # spares the inner loop a copy of each array that it carries
+}
+_compiled_for_cpu = jax.jit(_padded_batch, static_argnames="program", compiler_options=_CPU_OPTIONS)

@@ -127,15 +127,15 @@ class _Loop:
     def advance(self, depth: Array, learners: _Learner, settings: tuple[_Run, Job, Noise]) -> _Learner:
         """One block for many runs. Drawing it steps first and runs second spares a transposition."""
 
-        def draw(ahead: Array, learner: _Learner, run: _Run, job: Job, noise: Noise) -> Any:
-            return job.method._draw(learner.state, self._stage(depth, run, job, noise), ahead)
+        def draw(row: Array, learner: _Learner, run: _Run, job: Job, noise: Noise) -> Any:
+            return job.method._draw(learner.state, self._stage(depth, run, job, noise), row)
 
         def advance(draws: Any, learner: _Learner, run: _Run, job: Job, noise: Noise) -> _Learner:
             stage = self._stage(depth, run, job, noise)
             return self._absorb(learner, *job.method._advance(learner.state, stage, draws), stage)
 
         block = jnp.arange(self.program.layout.block, dtype=jnp.int32)
-        draws = jax.vmap(lambda ahead: jax.vmap(functools.partial(draw, ahead))(learners, *settings))(block)
+        draws = jax.vmap(lambda row: jax.vmap(functools.partial(draw, row))(learners, *settings))(block)
         return jax.vmap(advance, (1, 0, 0, 0, 0))(draws, learners, *settings)
 
     def conclude(self, depth: Array, run: _Run, learner: _Learner, job: Job, noise: Noise) -> _Run:
@@ -229,6 +229,7 @@ class _Loop:
             depth,
             h=job.horizon - 1 - depth,
             stop=None if job.stop is None else functools.partial(job.stop, depth),
+            block=self.program.layout.block,
             unroll=self.program.layout.unroll,
             open_horizon=self.program.open_horizon,
         )

@@ -25,9 +25,9 @@ _SLOW = 2.0  # seconds; slower calls are timed only once or twice
 def prepare_solve(work: Workload, devices: Any = None) -> Callable[[], Any]:
     problem = rhpg.LQR(work.A, work.B, work.Q, work.R, terminal=work.terminal, rollout=work.stepwise)
     method = rhpg.OnePoint(work.steps, work.sigma, optax.sgd(lambda i: work.rate / (i + work.theta)))
-    return lambda: rhpg.solve(
-        problem, method, jax.random.key(0), horizon=work.horizon, runs=work.runs, devices=devices
-    ).K
+    return lambda: (
+        rhpg.solve(problem, method, jax.random.key(0), horizon=work.horizon, runs=work.runs, devices=devices).K
+    )
 
 
 def contenders() -> dict[str, Callable[[Workload], Callable[[], Any]]]:
@@ -73,7 +73,13 @@ def compare(work: Workload, rounds: int) -> bool:
     rates = {name: len(gains[name]) * work.horizon * work.steps / took for name, took in best.items()}
     gaps = {name: disagreement(gains["rhpg_jax"], gains[name]) for name in gains}
     rows = [
-        (name, f"{rate / 1e6:.3g}", f"{rates['rhpg_jax'] / rate:.3g}", f"{first[name] - best[name]:.1f}", f"{gaps[name]:.1f}")
+        (
+            name,
+            f"{rate / 1e6:.3g}",
+            f"{rates['rhpg_jax'] / rate:.3g}",
+            f"{first[name] - best[name]:.1f}",
+            f"{gaps[name]:.1f}",
+        )
         for name, rate in rates.items()
     ]
     heading = (work.name, "million queries/s", "rhpg_jax / this", "compile (s)", "gain gap (standard errors)")

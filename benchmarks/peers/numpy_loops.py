@@ -35,7 +35,9 @@ def prepare(work: Workload, batched: bool = True) -> Callable[[], np.ndarray]:
             for i in range(work.steps):
                 x = (rng.random((*runs, n), np.float32) - 0.5) * 12**0.5
                 eta = rng.standard_normal((*runs, m), np.float32)
-                size = cost(x, control(gain, x) + work.sigma * eta, frozen) * (work.rate / (i + work.theta) / work.sigma)
+                size = cost(x, control(gain, x) + work.sigma * eta, frozen) * (
+                    work.rate / (i + work.theta) / work.sigma
+                )
                 gain += (size[..., None] * eta)[..., None] * x[..., None, :]
             frozen.insert(0, gain)
         return frozen[0].reshape(-1, m, n)

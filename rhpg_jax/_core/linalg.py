@@ -9,7 +9,6 @@ from jax import Array, lax
 
 # Up to this inner size a written-out sum fuses with its neighbours and vectorises across runs.
 _WRITTEN_OUT = 4
-_WRITTEN_OUT_ROWS = 32
 
 
 def _total(terms: Iterable[Array]) -> Array:
@@ -30,13 +29,6 @@ def matmul(left: Array, right: Array) -> Array:
     if right.ndim == 1:
         return _total(left[:, k] * right[k] for k in range(inner))
     return _total(left[:, k, None] * right[None, k] for k in range(inner))
-
-
-def own_quadratic_form(matrix: Array, vector: Array) -> Array:
-    """As `quadratic_form`, for a matrix that differs from run to run: a sum of rows beats a batched product."""
-    if len(vector) > _WRITTEN_OUT_ROWS:
-        return quadratic_form(matrix, vector)
-    return dot(vector, _total(row * entry for row, entry in zip(matrix, vector, strict=True)))
 
 
 def quadratic_form(matrix: Array, vector: Array) -> Array:

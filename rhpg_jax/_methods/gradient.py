@@ -206,22 +206,18 @@ class GradientMethod(Method):
         def unfinished(step: Array, drift: Array) -> Array:
             return step < steps if stage.stop is None else (step < steps) & ~stage.stop(state.anchor + drift)
 
-        # Every array that this loop carries costs a kernel, so it counts steps only if a rule can stop it.
         def take_step(carry: Any, upcoming: Any) -> tuple[Any, None]:
-            iterate, taken, ahead, drawn = carry
-            step = state.step + ahead
+            iterate, step, drawn = carry
             moved, queries = self._step(state, iterate, step, drawn, stage)
             queries_per_estimate.append(queries)
             live = unfinished(step, iterate.drift)
             moved = moved._replace(drift=jnp.where(live, moved.drift, iterate.drift))
-            return (moved, None if taken is None else taken + live.astype(jnp.int32), ahead + 1, upcoming), None
+            return (moved, step + live.astype(jnp.int32), upcoming), None
 
         # Each step's noise is fetched one step early: XLA cannot vectorise a kernel that slices its own input.
-        first = jax.tree.map(lambda leaf: leaf[-1], draws)
-        start = (state.iterate, None if stage.stop is None else jnp.int32(0), jnp.int32(0), first)
-        (iterate, taken, _, _), _ = lax.scan(take_step, start, draws, unroll=stage.unroll)
-        taken = jnp.minimum(steps - state.step, stage.block) if taken is None else taken
-        step, queries = state.step + taken, taken * (self.batch * queries_per_estimate[0])
+        start = (state.iterate, state.step, jax.tree.map(lambda leaf: leaf[-1], draws))
+        (iterate, step, _), _ = lax.scan(take_step, start, draws, unroll=stage.unroll)
+        queries = (step - state.step) * (self.batch * queries_per_estimate[0])
         progress = jnp.where(unfinished(step, iterate.drift), jnp.minimum(step / steps, 1 - 1e-6), 1)
         gain = state.anchor + iterate.drift
         finite = all_finite(gain)

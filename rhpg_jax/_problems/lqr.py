@@ -14,7 +14,6 @@ from rhpg_jax._core.linalg import (
     congruence,
     dot,
     matmul,
-    own_quadratic_form,
     quadratic_form,
     steps_to_rest,
     symmetrize,
@@ -131,7 +130,7 @@ class LQR(Problem):
             cost = stepwise_cost(step, lambda x: quadratic_form(self.terminal, x), tail, x0, u0, self.max_steps)
         else:
             x1, cost = step(x0, u0, jnp.int32(0))
-            cost += own_quadratic_form(tail.summary, x1)
+            cost += quadratic_form(tail.summary, x1)
         if self._cost_noise is not None:
             reading = disturbances.channel(1).at(0, attempt).normal((), self.dtype)
             cost += self._cost_noise.astype(self.dtype) * reading

@@ -131,7 +131,9 @@ def _horizons(problem: LQR, eps: np.ndarray, given: Sequence[int] | None) -> np.
     return np.array([sufficient_horizon(problem._model, problem.terminal, value / 2) for value in eps])
 
 
-def _step_caps(problem: LQR, method: Any, rule: str, eps: np.ndarray, gains: np.ndarray, costs: np.ndarray) -> np.ndarray:
+def _step_caps(
+    problem: LQR, method: Any, rule: str, eps: np.ndarray, gains: np.ndarray, costs: np.ndarray
+) -> np.ndarray:
     """(E,) several times the steps that a stage is expected to need, for the hardest stage."""
     if method == "least-squares":
         return np.ones(len(eps))

@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import hypothesis
+import jax
+import pytest
+
+jax.config.update("jax_num_cpu_devices", 4)
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--plants", type=Path, help="a folder of JSON plants, each with expected.K")
+    parser.addoption("--mat", type=Path, help="a folder of controlgym's MATLAB files")
+
+
+def pytest_generate_tests(metafunc):
+    for name, option, pattern in [("plant_file", "plants", "*.json"), ("mat_file", "mat", "*.mat")]:
+        if name in metafunc.fixturenames:
+            folder = metafunc.config.getoption(option)
+            metafunc.parametrize(name, sorted(folder.resolve().glob(pattern)) if folder else [], ids=lambda p: p.stem)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def shared_compilation_cache(tmp_path_factory):
+    """Lets the child processes of this one test run reuse each other's compilations."""
+    root = tmp_path_factory.getbasetemp()
+    folder = str((root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "compiled")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+
+
+@pytest.fixture(autouse=True)
+def precision(request):
+    """Float32 unless a test is marked float64. Also undoes what the command line sets."""
+    jax.config.update("jax_enable_x64", request.node.get_closest_marker("float64") is not None)
+    yield
+    jax.config.update("jax_enable_x64", False)

@@ -1,0 +1,52 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.special
+import scipy.stats
+from jax.extend.random import threefry_2x32
+
+from rhpg_jax._core.counter import Counter
+from rhpg_jax._core.noise import Noise, normal_quantile, threefry
+
+NOISE = Noise.start(np.uint32(1), np.uint32(2))
+
+
+def test_threefry_equals_jaxs_bit_for_bit():
+    rng = np.random.default_rng(0)
+    for key in rng.integers(2**32, size=(5, 2), dtype=np.uint32):
+        words = rng.integers(2**32, size=(2, 500), dtype=np.uint32)
+        np.testing.assert_array_equal(np.concatenate(threefry(*key, *words)), threefry_2x32(key, words.ravel()))
+
+
+def test_normal_quantile_on_every_float32_input():
+    u = np.arange(1, 2**23, 2) / 2**23
+    ours = jax.jit(normal_quantile)(jnp.asarray(u, jnp.float32))
+    np.testing.assert_allclose(ours, scipy.special.ndtri((1 + u) / 2), rtol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [jnp.float32, pytest.param(jnp.float64, marks=pytest.mark.float64)])
+def test_distributions(dtype):
+    uniform = scipy.stats.uniform(-(3**0.5), 12**0.5)
+    assert scipy.stats.kstest(np.asarray(NOISE.uniform((200_000,), dtype)), uniform.cdf).pvalue > 0.01
+    assert scipy.stats.kstest(np.asarray(NOISE.normal((200_000,), dtype)), "norm").pvalue > 0.01
+
+
+def test_compiled_normals_are_never_infinite():
+    """Enough draws to meet the ends of the float32 grid, which XLA's rewriting must not round to 1."""
+    largest = jax.jit(lambda step: jnp.abs(NOISE.at(step).normal((2**22,), jnp.float32)).max())
+    assert 5 < max(largest(step) for step in range(8)) < 5.5
+
+
+def test_steps_members_channels_and_branches_are_uncorrelated():
+    places = [NOISE, NOISE.at(1), NOISE.at(0, 1), NOISE.channel(1), NOISE.branch()]
+    correlation = np.corrcoef([place.uniform((100_000,), jnp.float32) for place in places])
+    assert np.abs(correlation - np.eye(5)).max() < 0.015
+
+
+def test_counter_passes_two_to_the_32():
+    add = jax.jit(Counter.add)
+    counter = Counter.of(0)
+    for _ in range(5):
+        counter = add(counter, jnp.int32(2**31 - 1))
+    assert counter.total() == 5 * (2**31 - 1)

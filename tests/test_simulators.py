@@ -1,0 +1,180 @@
+import gymnasium
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import rhpg_jax as rhpg
+from rhpg_jax import Status
+from tests.helpers import KEY, relative_errors, scipy_optimum
+
+GOLDEN = np.array([[(1 + 5**0.5) / 2]])  # the optimal gain of x' = 2x + u with unit weights
+
+
+def cart_pole(x, u):
+    _, speed, angle, rate = x
+    push = (u[0] + 0.05 * rate**2 * jnp.sin(angle)) / 1.1
+    swing = (9.8 * jnp.sin(angle) - jnp.cos(angle) * push) / (2 / 3 - 0.05 * jnp.cos(angle) ** 2 / 1.1)
+    return x + 0.02 * jnp.array([speed, push - 0.05 * swing * jnp.cos(angle) / 1.1, rate, swing])
+
+
+def unit_cost(x, u):
+    return x @ x + u @ u
+
+
+def uniform(size, n, key):
+    return size * jax.random.uniform(key, (n,), minval=-1)
+
+
+def test_nonlinear_cart_pole_is_balanced_from_zero():
+    problem = rhpg.Simulator(cart_pole, unit_cost, lambda key: uniform(0.02, 4, key), inputs=1)
+    result = rhpg.solve(problem, rhpg.LeastSquares(), KEY, runs=4)
+    A, B = (np.asarray(J, float) for J in jax.jacobian(cart_pole, (0, 1))(jnp.zeros(4), jnp.zeros(1)))
+    assert result.ok.all()
+    assert relative_errors(result.K, scipy_optimum(A, B, np.eye(4), np.eye(1))[0]).max() < 0.01
+    x = jax.lax.fori_loop(0, 1000, lambda _, x: cart_pole(x, -result.K[0] @ x), jnp.array([0, 0, 0.3, 0]))
+    assert jnp.abs(x).max() < 1e-3
+
+
+def saturating(limit, poison, x, u):
+    return jnp.where(x[0] > poison, jnp.nan, 1.2 * x + jnp.clip(u, -limit, limit))
+
+
+def draw_one(key):
+    return uniform(1.0, 1, key)
+
+
+@pytest.mark.parametrize("method", [rhpg.LeastSquares(), rhpg.LeastSquares(queries=5000)], ids=["exact", "budget"])
+def test_saturation_and_nan_get_a_status(method):
+    def status(limit, poison):
+        step = jax.tree_util.Partial(saturating, limit, poison)
+        problem = rhpg.Simulator(step, unit_cost, draw_one, inputs=1, max_steps=100)
+        return rhpg.solve(problem, method, KEY).status
+
+    assert status(1e3, 1e9) == Status.OK
+    assert status(0.5, 1e9) == Status.NOT_QUADRATIC
+    assert status(1e3, 0.5) == Status.NON_FINITE_COST
+
+
+def test_too_short_a_rollout_is_not_ok():
+    problem = rhpg.Simulator(lambda x, u: x + 0.01 * u, unit_cost, draw_one, inputs=1, max_steps=40)
+    assert rhpg.solve(problem, rhpg.LeastSquares(), KEY).status == Status.UNSTABLE
+
+
+def test_a_noisy_simulator_that_holds_no_matrices():
+    def step(x, u, key):
+        return 2 * x + u + 0.05 * jax.random.normal(key, (1,))
+
+    problem = rhpg.Simulator(step, unit_cost, draw_one, inputs=1, max_steps=100, noisy=True)
+    result = rhpg.solve(problem, rhpg.OnePoint(20_000), KEY, horizon=6, runs=4)
+    assert result.ok.all()
+    assert relative_errors(result.K, GOLDEN).max() < 0.05
+
+
+class Doubler:
+    """x' = 2x + u in plain Python, counting its calls."""
+
+    def __init__(self):
+        self.seeds, self.steps, self.failure = [], 0, None
+
+    def __call__(self, policy, steps, seed):
+        self.seeds.append(seed)
+        self.steps += steps
+        if self.failure is not None and len(self.seeds) == 20:
+            raise self.failure
+        x, cost = np.random.default_rng(seed).uniform(-1, 1, 1), 0.0
+        for _ in range(steps):
+            u = policy(x)
+            x, cost = 2 * x + u, cost + x @ x + u @ u
+        return cost + x @ x
+
+
+@pytest.mark.parametrize(
+    ("method", "horizon", "tolerance"),
+    [
+        (rhpg.LeastSquares(), None, 1e-4),
+        (rhpg.OnePoint(600, baseline=True), 6, 0.1),
+        (rhpg.TwoPoint(100, 0.1, optax.sgd(0.1)), 6, 0.01),
+    ],
+    ids=["least-squares", "one-point", "two-point"],
+)
+def test_python_simulator_counts_every_episode(method, horizon, tolerance):
+    plant = Doubler()
+    problem = rhpg.PythonSimulator(plant, states=1, inputs=1, max_steps=60)
+    result = rhpg.solve(problem, method, KEY, horizon=horizon, runs=2)
+    assert result.ok.all()
+    assert relative_errors(result.K, GOLDEN).max() < tolerance
+    assert (result.queries.sum(), result.simulated_steps.sum()) == (len(plant.seeds), plant.steps)
+    # Only the two-point method, and the final check of each run, may meet an x0 twice.
+    repeats = len(plant.seeds) - len(set(plant.seeds))
+    assert repeats == (len(plant.seeds) // 2 if isinstance(method, rhpg.TwoPoint) else 4)
+
+    plant.seeds, plant.failure = [], KeyError("the rig is offline")
+    with pytest.raises(KeyError) as caught:
+        rhpg.solve(problem, method, KEY, horizon=horizon, runs=2)
+    assert caught.value is plant.failure
+    assert len(plant.seeds) == 20
+
+
+def angle_and_rate(observation):
+    return np.arctan2(observation[1], observation[0]), observation[2]
+
+
+def test_pendulum():
+    env = gymnasium.wrappers.RecordEpisodeStatistics(gymnasium.make("Pendulum-v1"))
+    options = {"x_init": 0.02, "y_init": 0.02}
+    problem = rhpg.from_gymnasium(env, state=angle_and_rate, reset_options=options)
+    result = rhpg.solve(problem, rhpg.LeastSquares(sigma=0.1), KEY)
+    A, B = np.array([[1.0375, 0.05], [0.75, 1]]), np.array([[0.0075], [0.15]])
+    assert result.ok
+    assert relative_errors(result.K, scipy_optimum(A, B, np.diag([1, 0.1]), np.array([[0.001]]))[0]) < 0.01
+    assert result.queries <= 2000
+
+    observation, _ = env.reset(seed=1, options=options)
+    for _ in range(200):
+        observation, *_ = env.step(-np.asarray(result.K) @ angle_and_rate(observation))
+        assert abs(angle_and_rate(observation)[0]) < 0.05
+
+    options.update(x_init=1.0, y_init=1.0)
+    assert rhpg.solve(problem, rhpg.LeastSquares(sigma=0.1), KEY).status == Status.NOT_QUADRATIC
+
+
+class Cliff(gymnasium.Env):
+    action_space = observation_space = gymnasium.spaces.Box(-1, 1, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.time, self.ending = 0, options["ending"]
+        return self.np_random.uniform(-1, 1, 1), {}
+
+    def step(self, action):
+        assert self.time < 3
+        assert self.action_space.contains(action)
+        self.time += 1
+        return np.ones(1), -1.0, *(self.time == 3 and self.ending == name for name in ("terminated", "truncated")), {}
+
+
+@pytest.mark.parametrize(("ending", "cost"), [("terminated", 3), ("truncated", 103)])
+def test_gymnasium_rules(ending, cost):
+    problem = rhpg.from_gymnasium(Cliff(), reset_options={"ending": ending}, terminal=lambda x: 100)
+    seen = []
+    for seed in (5, 5, 6):
+        assert problem._host.episode(lambda x: seen.append(x[0]) or np.array([9.0]), 10, seed) == cost
+    assert seen[0] == seen[3] != seen[6]
+
+
+@pytest.mark.parametrize(
+    ("call", "complaint"),
+    [
+        (lambda: rhpg.Simulator(lambda x, u: u, unit_cost, draw_one, inputs=2), r"step returns shape \(2,\)"),
+        (lambda: rhpg.Simulator(lambda x, u: x, lambda x, u: x, draw_one, inputs=1), "cost returns shape"),
+        (lambda: rhpg.Simulator(None, unit_cost, draw_one, inputs=1), "step must be a function"),
+        (lambda: rhpg.PythonSimulator(Doubler(), states=0, inputs=1), "states must be positive"),
+        (lambda: rhpg.from_gymnasium(gymnasium.make("CartPole-v1")), "Box"),
+        (lambda: rhpg.from_gymnasium(gymnasium.make("Pendulum-v1"), max_steps=300), "truncated after 200"),
+    ],
+)
+def test_bad_simulators_name_the_cause(call, complaint):
+    with pytest.raises((ValueError, TypeError), match=complaint):
+        call()

@@ -39,7 +39,7 @@ def sum_of_gradients():
 )
 def test_estimates_are_unbiased(method, options):
     chosen = method(20, 1.5, sum_of_gradients(), initial_gain=GAIN, **options)
-    result = rhpg.solve(rhpg.LQR(A, B, Q, R, covariance=COVARIANCE), chosen, KEY, horizon=1, runs=6000, block=4)
+    result = rhpg.solve(rhpg.LQR(A, B, Q, R, covariance=COVARIANCE), chosen, KEY, horizon=1, runs=20_000, block=4)
     estimates, expected = (np.asarray(result.K) - GAIN) / 10, true_gradient()
     standard_error = estimates.std(axis=0) / np.sqrt(len(estimates))
     assert (np.abs(estimates.mean(axis=0) - expected) < 4 * standard_error).all()
@@ -58,7 +58,7 @@ def test_solver_follows_algorithm_1_fed_the_same_noise():
             return super().estimate(recording, gain, noise, sigma)
 
     drawn, problem, sigma, steps, horizon = [], rhpg.load_plant("two-state"), 0.7, [150, 40, 9], 3
-    optimizer = optax.sgd(lambda i: 0.02 / (i + 50.0))
+    optimizer = optax.sgd(lambda i: 0.02 / (i + 500.0))
     rhpg.solve(problem, Recorded(steps, sigma, optimizer), KEY, horizon=horizon, block=1).K.block_until_ready()
     jax.effects_barrier()
 
@@ -74,7 +74,7 @@ def test_solver_follows_algorithm_1_fed_the_same_noise():
                 u = -frozen @ x
                 cost, x = cost + x @ Q @ x + u @ R @ u, A @ x + B @ u
             cost += x @ problem.terminal @ x
-            K = K - np.float32(0.02) / (i + 50) * (-cost / sigma * np.outer(eta, x0))
+            K = K - np.float32(0.02) / (i + 500) * (-cost / sigma * np.outer(eta, x0))
         learnt.insert(0, K)
 
     result = rhpg.solve(problem, rhpg.OnePoint(steps, sigma, optimizer), KEY, horizon=horizon)

@@ -49,7 +49,7 @@ SAME = {
     "code page": TEXT.encode("cp1252"),
     "windows line ends": TEXT.replace("\n", "\r\n").encode(),
     "lower-case keys": TEXT.lower().encode(),
-    "extra keys": as_json(notes={"x": [1, None]}, n=2, r="a remark", dt=0.1),
+    "extra keys": as_json(notes={"x": [1, None]}, n=2, r="a remark", dt=0.1, N=[], terminal=[]),
     "numbers in quotes": as_json(A=[["1", " 0.5"], ["0", "1e0"]], R="4"),
     "npz": saved(np.savez_compressed, **PLANT, remark=np.array([{}])),
     "mat": saved(mat, **PLANT | {"A": scipy.sparse.csc_array(PLANT["A"]), "options": {"x": 1}}),
@@ -111,6 +111,8 @@ def test_system_objects(library):
     make = scipy.signal.StateSpace if library == "scipy" else pytest.importorskip("control").ss
     sampled = rhpg.load_plant(make(*CONTINUOUS), Q=1, R=1, discretize=0.1)
     np.testing.assert_allclose(optimal_gain(sampled), [[0.91707, 1.63560]], atol=1e-5)
+    overridden = rhpg.load_plant(make(*CONTINUOUS), B=[0, 2], Q=1, R=1, discretize=0.1)
+    np.testing.assert_allclose(overridden.B, 2 * sampled.B)
     discrete = make(*DI, *CONTINUOUS[2:], dt=0.5)
     np.testing.assert_array_equal(rhpg.load_plant(discrete, Q=1, R=1).A, DI[0])
     with pytest.raises(ValueError, match="continuous time and has no sample time"):

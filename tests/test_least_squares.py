@@ -134,6 +134,13 @@ def test_noisy_error_falls_as_root_queries_and_the_bar_covers(noise, horizon):
     assert 2.3 < rms[0] / rms[1] < 4
 
 
+def test_a_slow_mode_does_not_hide_under_cost_noise():
+    problem = rhpg.LQR(np.diag([0.999, 0.5]), [0.1, 1], np.diag([1e-2, 1]), 1, cost_noise=1.0)
+    result = rhpg.solve(problem, rhpg.LeastSquares(queries=20_000), KEY, runs=40)
+    assert result.ok.mean() > 0.5
+    assert relative_errors(result.K, optimal_gain(problem))[result.ok].max() < 0.15
+
+
 def test_overwhelming_noise_is_not_ok():
     result = rhpg.solve(rhpg.load_plant("two-state", cost_noise=5.0), rhpg.LeastSquares(), KEY)
     assert result.status == Status.NOT_QUADRATIC

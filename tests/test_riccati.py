@@ -88,7 +88,20 @@ def test_second_derivative_of_the_scalar_closed_form():
         return (a**2 + (a**4 + 4) ** 0.5) / 2
 
     ours = jax.grad(jax.grad(lambda a: rhpg.dare(a, 1, 1, 1).P[0, 0]))(1.7)
-    assert ours == pytest.approx(jax.grad(jax.grad(closed_form))(1.7), rel=1e-9)
+    np.testing.assert_allclose(ours, jax.grad(jax.grad(closed_form))(1.7), rtol=1e-9)
+
+
+def test_a_failed_plant_does_not_spoil_the_gradient_of_a_batch():
+    def total(q, B):
+        return jax.numpy.nansum(jax.vmap(lambda b: rhpg.dare(2, b, q, 1).P)(B))
+
+    np.testing.assert_allclose(jax.grad(total)(1.0, np.array([1.0, 0])), (1 + 3 / 5**0.5) / 2)
+
+
+@pytest.mark.parametrize("weight", [1e-5, 1e-6, 1e-7])
+def test_float32_does_not_vouch_for_an_ill_determined_gain(weight):
+    plant = DI[0], [[1, 0.5], [0.3, 1]], [[1, 3], [3, 9]], weight * np.eye(2)
+    assert "float64" in rhpg.dare(*map(np.float32, plant)).message
 
 
 def test_evaluate_against_scipys_lyapunov_solver():

@@ -37,19 +37,22 @@ def test_nonlinear_cart_pole_is_balanced_from_zero():
     assert jnp.abs(x).max() < 1e-3
 
 
-def saturating(limit, poison, x, u):
-    return jnp.where(x[0] > poison, jnp.nan, 1.2 * x + jnp.clip(u, -limit, limit))
+def saturating(limit, poison, x, u, key=None):
+    shake = 0 if key is None else 0.02 * jax.random.normal(key)
+    return jnp.where(x[0] > poison, jnp.nan, 1.2 * x + jnp.clip(u, -limit, limit) + shake)
 
 
 def draw_one(key):
     return uniform(1.0, 1, key)
 
 
-@pytest.mark.parametrize("method", [rhpg.LeastSquares(), rhpg.LeastSquares(queries=5000)], ids=["exact", "budget"])
-def test_saturation_and_nan_get_a_status(method):
+@pytest.mark.parametrize("noisy", [False, True])
+def test_saturation_and_nan_get_a_status(noisy):
+    method = rhpg.LeastSquares(queries=10_000 if noisy else None)
+
     def status(limit, poison):
         step = jax.tree_util.Partial(saturating, limit, poison)
-        problem = rhpg.Simulator(step, unit_cost, draw_one, inputs=1, max_steps=100)
+        problem = rhpg.Simulator(step, unit_cost, draw_one, inputs=1, max_steps=100, noisy=noisy)
         return rhpg.solve(problem, method, KEY).status
 
     assert status(1e3, 1e9) == Status.OK
@@ -57,8 +60,43 @@ def test_saturation_and_nan_get_a_status(method):
     assert status(1e3, 0.5) == Status.NON_FINITE_COST
 
 
-def test_too_short_a_rollout_is_not_ok():
-    problem = rhpg.Simulator(lambda x, u: x + 0.01 * u, unit_cost, draw_one, inputs=1, max_steps=40)
+def two_modes(pole, reach, x, u):
+    return jnp.array([pole, 0.5]) * x + jnp.array([reach, 1]) * u
+
+
+def weighted(weight, constant, x, u):
+    return weight * x[0] ** 2 + x[1] ** 2 + u @ u + constant
+
+
+def in_units(unit, key):
+    return jnp.array([unit, 1]) * uniform(1.0, 2, key)
+
+
+@pytest.mark.parametrize(
+    ("pole", "reach", "weight", "constant", "unit", "status"),
+    [
+        pytest.param(1.05, 1.0, 1.0, 1.0, 1.0, Status.OK, id="a constant in the cost"),
+        pytest.param(1.0, 1e-3, 1.0, 0.0, 0.03, Status.UNSTABLE, id="too slow for max_steps, in small units"),
+        pytest.param(1.05, 0.0, 0.0, 0.0, 1.0, Status.UNSTABLE, id="an unstable state without a cost"),
+        pytest.param(1.05, 1.0, 1.0, 0.0, 0.0, Status.DEGENERATE_X0, id="a state that starts at zero"),
+    ],
+)
+@pytest.mark.float64
+def test_every_state_must_come_to_rest(pole, reach, weight, constant, unit, status):
+    bind = jax.tree_util.Partial
+    functions = bind(two_modes, pole, reach), bind(weighted, weight, constant), bind(in_units, unit)
+    assert rhpg.solve(rhpg.Simulator(*functions, inputs=1, max_steps=200), rhpg.LeastSquares(), KEY).status == status
+
+
+def test_an_episode_that_ends_early_is_not_taken_for_rest():
+    def episode(policy, steps, seed):
+        x, cost = np.random.default_rng(seed).uniform(-0.1, 0.1, 1), 0.0
+        for _ in range(min(steps, 10)):
+            u = policy(x)
+            x, cost = 1.05 * x + u, cost + x @ x + 1000 * u @ u
+        return cost
+
+    problem = rhpg.PythonSimulator(episode, states=1, inputs=1)
     assert rhpg.solve(problem, rhpg.LeastSquares(), KEY).status == Status.UNSTABLE
 
 
@@ -106,9 +144,8 @@ def test_python_simulator_counts_every_episode(method, horizon, tolerance):
     assert result.ok.all()
     assert relative_errors(result.K, GOLDEN).max() < tolerance
     assert (result.queries.sum(), result.simulated_steps.sum()) == (len(plant.seeds), plant.steps)
-    # Only the two-point method, and the final check of each run, may meet an x0 twice.
-    repeats = len(plant.seeds) - len(set(plant.seeds))
-    assert repeats == (len(plant.seeds) // 2 if isinstance(method, rhpg.TwoPoint) else 4)
+    met_twice = len(plant.seeds) - len(set(plant.seeds))
+    assert met_twice == (2 * 6 * 100 if isinstance(method, rhpg.TwoPoint) else 0)
 
     plant.seeds, plant.failure = [], KeyError("the rig is offline")
     with pytest.raises(KeyError) as caught:

@@ -89,7 +89,7 @@ def test_a_diverging_run_freezes_and_its_neighbours_go_on():
 
 
 def test_a_gain_that_does_not_stabilise_is_not_ok():
-    result = seven_runs(rhpg.OnePoint(3, 4.0, OPTIMIZER, step_scale=0.01))
+    result = seven_runs(rhpg.OnePoint(3, 4.0, OPTIMIZER, step_scale=1e-4))
     assert (result.status == Status.UNSTABLE).all()
 
 
@@ -137,6 +137,7 @@ PLANT = rhpg.LQR(*DI, 1, 1)
         (lambda: rhpg.solve(PLANT, rhpg.OnePoint(1, [1, 2]), KEY, horizon=2), r"sigma has shape \(2,\)"),
         (lambda: rhpg.solve(PLANT, rhpg.OnePoint(1, initial_gain=np.eye(2)), KEY, horizon=2), "initial_gain has"),
         (lambda: jax.jit(lambda n: rhpg.solve(PLANT, PRINTED, KEY, horizon=n))(2), "horizon fixes a shape"),
+        (lambda: jax.grad(lambda s: seven_runs(rhpg.OnePoint(9, s)).K.sum())(1.0), "not differentiable"),
         (lambda: rhpg.LQR(*DI, 1, 1, x0="cube"), "x0 must be one of"),
         (lambda: rhpg.LQR(*DI, 1, 1, x0=lambda key: np.zeros(3)), r"x0\(key\) returns shape \(3,\)"),
         (lambda: rhpg.LQR(*DI, 1, 1, covariance=np.diag([1, 0])), "covariance must be positive definite"),

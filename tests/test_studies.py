@@ -48,10 +48,10 @@ def test_a_study_is_one_call_and_pieces_change_nothing(monkeypatch):
 
 
 def test_budget_rule_has_slope_two_and_its_budget_suffices():
-    series = studies.sample_complexity(SCALAR, rule="budget", eps=[0.3, 0.17, 0.1], horizons=[3], runs=200)
+    series = studies.sample_complexity(SCALAR, rule="budget", eps=[0.12, 0.07, 0.04], horizons=[3], runs=200)
     assert 1.7 < series.slope < 2.3
     fresh = rhpg.solve(SCALAR, rhpg.OnePoint(int(series.mean[-1] / 3)), jax.random.key(9), horizon=3, runs=300)
-    assert 0.82 < (errors(fresh.K, optimal_gain(SCALAR)) <= 0.1).mean() < 0.96
+    assert 0.82 < (errors(fresh.K, optimal_gain(SCALAR)) <= 0.04).mean() < 0.96
 
 
 def made_up(errors, status=0):

@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     BAD_WEIGHTS = 11
     NOT_STABILIZABLE = 12
     NO_STABILIZING_SOLUTION = 13
+    DEGENERATE_X0 = 14
 
     @property
     def message(self) -> str:
@@ -32,7 +33,7 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
-_FLOAT64 = 'turn on float64 with jax.config.update("jax_enable_x64", True)'
+_FLOAT64 = 'turn on float64 with jax.config.update("jax_enable_x64", True) and pass float64 arrays'
 _MESSAGES = {
     Status.OK: "The run finished and its gain stabilises the plant.",
     Status.DIVERGED: (
@@ -60,6 +61,10 @@ _MESSAGES = {
         "saturates, use smaller initial states or a smaller `sigma`; if it is noisy, give `queries`."
     ),
     Status.TOO_NOISY: "The error bar of the gain is above `tolerance`. Raise `queries` or `sigma`.",
+    Status.DEGENERATE_X0: (
+        "The initial states stay in a subspace, so part of the gain cannot be learnt. Make x0 vary in every "
+        "direction, and drop states that are functions of the others."
+    ),
     Status.CAPPED: "A stage used all its steps before the study's rule stopped it. Raise `max_steps`.",
     Status.BAD_SETTINGS: "A count or a scale of the method is zero, negative or not finite. Make it positive.",
     Status.NON_FINITE_MATRIX: "A matrix holds NaN or infinity. Replace those entries.",

@@ -11,7 +11,7 @@ import numpy as np
 from rhpg_jax._core import checks
 from rhpg_jax._files.readers import MAX_DIMENSION, Unreadable, read_variables
 from rhpg_jax._model.matrices import is_system
-from rhpg_jax._model.systems import discrete_dynamics, system_dynamics
+from rhpg_jax._model.systems import discrete_dynamics, system_variables
 from rhpg_jax._problems.lqr import LQR
 
 PAPER_PLANTS: dict[str, dict[str, Any]] = {
@@ -63,9 +63,7 @@ def load_named_plant(
 ) -> tuple[str, LQR]:
     """As `load_plant`, with a name for the plant that is safe to print."""
     if is_system(source):
-        variables = dict(zip("AB", system_dynamics(source, discretize), strict=True))
-        label = name = "The system"
-        discretize = None
+        variables, label, name = system_variables(source), "The system", "system"
     elif isinstance(source, str) and source in PAPER_PLANTS:
         variables, label, name = PAPER_PLANTS[source], source, source
     elif isinstance(source, str | os.PathLike):
@@ -109,10 +107,16 @@ class _Variables:
 
     def _lookup(self, role: str) -> Any:
         keys = [key for key in self._keys(*_SPELLINGS.get(role, (role,))) if key not in self.claimed or key == role]
-        values = [_numbers(key, self.variables[key]) for key in keys if self.variables[key] is not None]
+        values = [_numbers(key, self.variables[key]) for key in keys if self._is_given(key, role)]
         if any(not np.array_equal(value, values[0]) for value in values):
             raise ValueError(f"{self.label} has both {' and '.join(keys)}, and they differ: keep one.")
         return values[0] if values else None
+
+    def _is_given(self, key: str, role: str) -> bool:
+        """MATLAB users write [] for an optional matrix that is absent."""
+        value = self.variables[key]
+        is_empty = value == [] if isinstance(value, list) else 0 in getattr(value, "shape", ())
+        return value is not None and not (is_empty and role not in tuple("ABQR"))
 
     def _listing(self) -> str:
         return ", ".join(plain_text(key) for key in list(self.variables)[:40]) or "none"
@@ -133,21 +137,22 @@ class _Variables:
                 f"{self.label} has no {', '.join(missing)}. Its variables are: {self._listing()}. Name the variable "
                 f"to use or give a value, with {first}=... (--{first} on the command line)."
             )
-        # A lower-case n that equals the number of states is just that.
-        states = len(np.atleast_2d(checks.real_array("A", matrices["A"])))
-        unexplained = [key for key in self._keys("N") if key not in self.claimed and self.variables[key] is not None]
-        if matrices["S"] is None and any(
-            key == "N" or not np.array_equal(np.ravel(_numbers(key, self.variables[key])), [states])
-            for key in unexplained
-        ):
+        if matrices["S"] is None and any(self._may_be_a_cross_weight(key, matrices["A"]) for key in self._keys("N")):
             raise ValueError(
                 f"{self.label} has a variable N, which may be a horizon or a cross weight. For a cross weight pass "
                 'S="N" (--S N) or rename it S. For a horizon pass S=0 (--S 0) and give the horizon to the solver.'
             )
 
+    def _may_be_a_cross_weight(self, key: str, A: Any) -> bool:
+        if key in self.claimed or not self._is_given(key, "N"):
+            return False
+        states = len(np.atleast_2d(checks.real_array("A", A)))
+        return key != "n" or not np.array_equal(np.ravel(_numbers(key, self.variables[key])), [states])
+
     def is_continuous(self) -> bool | None:
-        if (flag := self._lookup("continuous")) is not None:
-            return bool(np.any(flag))
+        for role, meaning in (("continuous", True), ("discrete", False)):
+            if (flag := self._lookup(role)) is not None:
+                return bool(np.any(flag)) == meaning
         sample_time = self._lookup("dt")
         return None if sample_time is None else not np.any(sample_time)
 
@@ -184,5 +189,5 @@ def _numbers(key: str, value: Any) -> np.ndarray:
 
     if hasattr(value, "shape"):
         check_size(max(value.shape, default=0))
-        return checks.real_array(key, value)
+        return checks.real_array(key, value).astype(np.float64)
     return checks.real_array(key, convert(value, key))

@@ -24,6 +24,7 @@ class Sizes(NamedTuple):
     m: int
     dtype: Any
     exact: bool  # costs are a quadratic form in (x0, u0), up to rounding
+    noisy: bool
     max_steps: int
 
 

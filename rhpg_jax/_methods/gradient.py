@@ -17,7 +17,7 @@ from rhpg_jax._core.status import Status, first_fault
 from rhpg_jax._methods.base import PERTURBATIONS, Method, Report, Sizes, Stage, all_positive
 from rhpg_jax._methods.baseline import Baseline
 from rhpg_jax._methods.pilot import MAX_INPUTS, Survey, pilot_design, run_pilot
-from rhpg_jax._methods.quadratic import first_spread
+from rhpg_jax._methods.quadratic import first_spread, is_degenerate
 from rhpg_jax._methods.step_rules import StepRule, newton_rule, one_point_sigma
 
 Query = Callable[..., tuple[Array, Array]]
@@ -184,6 +184,7 @@ class GradientMethod(Method):
         if spread is not None:
             survey, spread, queries = run_pilot(stage, gain, spread)
             status = first_fault(
+                (is_degenerate(survey.moment), Status.DEGENERATE_X0),
                 (~all_finite(*survey), Status.NON_FINITE_COST),
                 ((jnp.diag(survey.curvature) <= 0).any(), Status.NOT_QUADRATIC),
             )

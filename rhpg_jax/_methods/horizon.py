@@ -40,10 +40,14 @@ class Search(NamedTuple):
     repeats: Array  # for how many steps the newest gain is held
     excess: Array  # of the newest change
     calm: Array  # stages in a row with little change
+    noise: Array  # the residual before the first leap
+    confirmed: Array  # under noise: calm for long enough
 
 
 def start_search(dtype: Any) -> Search:
-    return Search(jnp.ones((), dtype), jnp.full((), jnp.inf, dtype), jnp.int32(0))
+    return Search(
+        jnp.ones((), dtype), jnp.full((), jnp.inf, dtype), jnp.int32(0), jnp.zeros((), dtype), jnp.array(False)
+    )
 
 
 def compare(old: Estimate, new: Estimate, fit: Fit) -> Change:
@@ -61,16 +65,19 @@ def compare(old: Estimate, new: Estimate, fit: Fit) -> Change:
     )
 
 
-def continue_search(search: Search, change: Change, noisy: bool, max_steps: int) -> Search:
+def continue_search(search: Search, change: Change, residual: Array, noisy: bool, max_steps: int) -> Search:
     """Take in a stage's change, and propose the repeats of its gain."""
     dtype = search.repeats.dtype
     calm = jnp.where(change.excess <= max(1e-4, 10 * jnp.finfo(dtype).eps ** 0.5), search.calm + 1, 0)
-    if noisy:  # long rollouts gather noise, so the horizon grows gently, and not at all for the last stage
-        repeats = jnp.where(calm >= 2, 1, search.repeats * jnp.where(calm == 1, 8, 2).astype(dtype))
+    noise = jnp.where(calm <= 1, residual, search.noise)
+    # A slow mode can hide under noise, so leap on for as long as the longer rollouts gather little of it.
+    confirmed = (calm >= 5) | ((calm >= 2) & (residual > 1.5 * noise))
+    if noisy:
+        repeats = jnp.where(confirmed, 1, search.repeats * jnp.where(calm >= 1, 8, 2).astype(dtype))
     else:
         slow = (calm == 0) & (change.excess > 0.6 * search.excess)
         repeats = search.repeats * jnp.where(calm == 1, 64, jnp.where(slow, 8, 2)).astype(dtype)
-    return Search(jnp.minimum(repeats, float(max_steps)), change.excess, calm)
+    return Search(jnp.minimum(repeats, float(max_steps)), change.excess, calm, noise, confirmed)
 
 
 def has_settled(before: Search, after: Search, change: Change) -> Array:
@@ -104,5 +111,4 @@ def probe(
 
     start = (search.repeats, jnp.int32(0), jnp.int32(0), jnp.zeros((), dtype))
     repeats, _, queries, steps = lax.while_loop(unsure, query, start)
-    calm = jnp.where(repeats < search.repeats, 0, search.calm)
-    return Search(repeats, search.excess, calm), queries, steps
+    return search._replace(repeats=repeats, calm=jnp.where(repeats < search.repeats, 0, search.calm)), queries, steps

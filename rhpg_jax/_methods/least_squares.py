@@ -19,6 +19,7 @@ from rhpg_jax._methods.quadratic import (
     first_spread,
     fit_block,
     improvement,
+    is_degenerate,
     rebalance,
     running_mean,
     unknowns,
@@ -56,7 +57,8 @@ class LeastSquares(Method):
         sigma: the standard deviation of the exploration, a number or (m,). By default it is rescaled at
             each stage until it costs about as much as x0 does.
         tolerance: the relative error in the gain above which the status is not OK. By default 1e-4 for an
-            LQR without noise, 0.01 for a simulator, and 0.05 under a budget.
+            LQR without noise, 0.01 for a simulator, and 0.05 under a budget. With `horizon=`, the error is
+            from the optimum for that horizon.
 
     >>> import jax, rhpg_jax as rhpg
     >>> result = rhpg.solve(rhpg.LQR(5, 0.33, 1, 1), rhpg.LeastSquares(), jax.random.key(0))
@@ -122,7 +124,7 @@ class LeastSquares(Method):
                 self.queries // self._design(stage.sizes).queries,
             )
             if stage.open_horizon:
-                final |= (state.search.calm >= 2) | (left <= total // 4)
+                final |= state.search.confirmed | (left <= total // 4)
                 share = total // _SEARCH_SHARE
             else:
                 # Errors of earlier stages reach the last gain only squared, so the last stage gets half.
@@ -153,6 +155,7 @@ class LeastSquares(Method):
         gain = jnp.where((state.blocks > 0) & all_finite(improved), improved, gain)
         budget_fault = self._budget_fault(state, stage)
         status = first_fault(
+            (is_degenerate(block.moment), Status.DEGENERATE_X0),
             (~all_finite(block.residual), self._overflow_status(stage.sizes)),
             (budget_fault != 0, budget_fault),
         )
@@ -175,12 +178,12 @@ class LeastSquares(Method):
 
         if stage.open_horizon:
             change = horizons.compare(state.previous, estimate, fit)
-            search = horizons.continue_search(search, change, self.queries is not None, sizes.max_steps)
+            search = horizons.continue_search(search, change, fit.residual, self.queries is not None, sizes.max_steps)
             if self.queries is None:
                 settled = horizons.has_settled(state.search, search, change)
                 doubt = jnp.maximum(doubt, change.size)
             else:
-                settled = state.search.calm >= 2  # then this stage had the rest of the budget
+                settled = state.search.confirmed  # then this stage had the rest of the budget
             last = state.final | settled
             background = fit.constant(design) + fit.residual
             wanted = ~last & convex & (state.blocks == state.planned)
@@ -215,7 +218,7 @@ class LeastSquares(Method):
         if sizes.exact:
             out_of_stages = Status.NOT_CONVERGED if sizes.dtype == jnp.float64 else Status.LOW_PRECISION
             return first_fault((convex & ~settled, out_of_stages), (inaccurate, Status.LOW_PRECISION))
-        misfit = fit.residual * (fit.bend_size(state.blocks.astype(sizes.dtype)) if budgeted else 1)
+        misfit = fit.residual * (fit.bend_size(state.blocks.astype(sizes.dtype)) if budgeted and sizes.noisy else 1)
         mean_cost = fit.value(design) + jnp.trace(fit.blocks(design)[0])
         return first_fault(
             (misfit > _MAX_MISFIT * mean_cost, Status.NOT_QUADRATIC),

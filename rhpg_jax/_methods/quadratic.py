@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from rhpg_jax._core.factorizations import eigh, one_at_a_time, solve
+from rhpg_jax._core.factorizations import eigh, is_positive_definite, one_at_a_time, solve
 from rhpg_jax._core.linalg import all_finite
 from rhpg_jax._core.noise import Noise
 from rhpg_jax._methods.base import PERTURBATIONS, Oracle, Sizes
@@ -176,6 +176,13 @@ def rebalance(design: Design, fit: Fit, spread: Array, floor: Any = 0.0) -> tupl
     balanced = (resolved & (ratios < leeway) & (ratios > 1 / leeway)).all()
     rescaled = spread @ (directions * jnp.sqrt(ratios)[None])
     return jnp.where(all_finite(rescaled), rescaled, spread), balanced
+
+
+def is_degenerate(moment: Array) -> Array:
+    """Whether the initial states, whose mean x0 x0' this is, stay in a subspace."""
+    scale = jnp.sqrt(jnp.diag(moment))
+    margin = 16 * jnp.finfo(moment.dtype).eps * jnp.eye(len(moment), dtype=moment.dtype)
+    return all_finite(moment) & ~is_positive_definite(moment / jnp.outer(scale, scale) - margin)
 
 
 def first_spread(sizes: Sizes) -> Array:

@@ -37,8 +37,9 @@ def optimum(model: Model) -> tuple[np.ndarray, np.ndarray]:
 def finite_horizon_optimum(model: Model, terminal: Any, horizon: int) -> tuple[np.ndarray, np.ndarray]:
     """The optimal gains (horizon, m, n) and cost matrices (horizon + 1, n, n), in order of time."""
     with float64_on_cpu():
-        gains, costs = riccati_recursion(in_float64(model), np.asarray(terminal, np.float64), horizon)
-        return np.asarray(gains), np.asarray(costs)
+        padded = max(32, 1 << (horizon - 1).bit_length())  # so that few horizons need a compilation
+        gains, costs = riccati_recursion(in_float64(model), np.asarray(terminal, np.float64), padded)
+        return np.asarray(gains)[-horizon:], np.asarray(costs)[-horizon - 1 :]
 
 
 def spectral_radius(model: Model, gains: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The one place where A, B, Q, R and S, as people give them, become a checked model."""
 
+import numbers
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -54,7 +55,7 @@ def as_model(A: Any, B: Any, Q: Any, R: Any, S: Any = None) -> Model:
     n, m = B.shape
     Q = as_weight("Q", Q, n, f"A has shape {A.shape}")
     R = as_weight("R", R, m, f"B has shape {B.shape}", definite=True)
-    no_cross_term = S is None or (isinstance(S, int | float) and S == 0)
+    no_cross_term = S is None or (isinstance(S, numbers.Real) and S == 0)
     S = np.zeros((n, m)) if no_cross_term else as_matrix("S", S, (n, m), f"B has shape {B.shape}")
     if not is_traced((Q, R, S)) and not _semidefinite(_joint_weight(Q, R, S), _coarsest(Q, R, S)):
         raise ValueError(
@@ -74,7 +75,7 @@ def as_model(A: Any, B: Any, Q: Any, R: Any, S: Any = None) -> Model:
 
 def is_system(value: Any) -> bool:
     """Whether it is a python-control or SciPy system."""
-    return hasattr(value, "dt") and (hasattr(value, "poles") or hasattr(value, "A"))
+    return hasattr(value, "dt") and (hasattr(value, "A") or hasattr(type(value), "poles"))
 
 
 def as_dynamics(A: Any, B: Any) -> tuple[Any, Any]:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rhpg_jax._core.factorizations import solve
+from rhpg_jax._core.factorizations import inverse, solve
 from rhpg_jax._core.linalg import all_finite, congruence, matmul, steps_to_rest, symmetrize
 from rhpg_jax._core.status import Status, first_fault, messages
 from rhpg_jax._model.matrices import Model, as_model, definite_diagonal, value_fault
@@ -64,7 +64,7 @@ def solve_riccati(model: Model) -> RiccatiSolution:
     model = model.symmetrized()
     P, verdict = _stabilizing_solution(model)
     status = jnp.where(fault != 0, fault, verdict)
-    K = model.greedy_gain(P)
+    K = model.greedy_gain(jnp.where(status == 0, P, 0))  # a failed solve must not spoil a batch's gradient
     return RiccatiSolution(jnp.where(status == 0, K, jnp.nan), jnp.where(status == 0, P, jnp.nan), status)
 
 
@@ -111,10 +111,13 @@ def _stabilizing_solution(model: Model) -> tuple[Array, Array]:
     gains = jax.vmap(model.greedy_gain)(jnp.stack([start, P, P - 8 * rounding]))
     stable = jnp.isfinite(jax.vmap(lambda K: steps_to_rest(model.closed_loop(K)))(gains))
     size, shift = (jnp.trace(congruence(model.curvature(P), K)) for K in (gains[1], gains[2] - gains[1]))
+    curvature = model.curvature(P)
+    condition = (jnp.diag(inverse(curvature)) * jnp.diag(curvature)).sum()  # whatever the inputs' units
     return P, first_fault(
         (~stable[0], Status.NOT_STABILIZABLE),
         (~(converged & stable.all()), Status.NO_STABILIZING_SOLUTION),
         (shift > 1e-3 * size + eps * jnp.trace(start), Status.LOW_PRECISION),
+        (~(jnp.abs(condition) * eps < 1e-3), Status.LOW_PRECISION),
     )
 
 
@@ -122,10 +125,11 @@ def _stabilizing_solution(model: Model) -> tuple[Array, Array]:
 def _differentiate(primals: tuple[Model], tangents: tuple[Model]) -> Any:
     (model,) = primals
     P, status = _stabilizing_solution(model)
-    K = model.greedy_gain(P)
-    M = model.closed_loop(K)
+    usable = jnp.where(status == 0, P, 0)
+    K = model.greedy_gain(usable)
+    M = jnp.where(status == 0, model.closed_loop(K), 0)
     # K is optimal, so its own change does not move P to first order.
-    _, push = jax.jvp(lambda changed: changed.cost_to_go(K, P), primals, tangents)
+    _, push = jax.jvp(lambda changed: changed.cost_to_go(K, usable), primals, tangents)
     change = lax.custom_linear_solve(
         lambda X: X - congruence(X, M),
         push,

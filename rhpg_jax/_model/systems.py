@@ -35,8 +35,8 @@ def discrete_dynamics(A: Any, B: Any, continuous: bool | None, discretize: float
     return zero_order_hold(A, B, discretize)
 
 
-def system_dynamics(system: Any, discretize: float | None) -> tuple[Any, Any]:
+def system_variables(system: Any) -> dict[str, Any]:
     """Of a python-control or SciPy state-space object. Continuous time is dt = 0 in one, None in the other."""
     if not (hasattr(system, "A") and hasattr(system, "B")):
         raise ValueError(f"A {type(system).__name__} has no states to weigh: convert it to state space first.")
-    return discrete_dynamics(system.A, system.B, not system.dt, discretize)
+    return {"A": system.A, "B": system.B, "continuous": not system.dt}

@@ -10,11 +10,10 @@ from jax import Array, lax
 
 from rhpg_jax._core.noise import Noise
 from rhpg_jax._core.pytree import Pytree
-from rhpg_jax._core.status import Status, first_fault
 
 Carry = TypeVar("Carry")
 
-AUDIT_QUERIES = 4
+AUDIT_QUERIES = 4  # the most that an audit may make
 
 
 class Tail(NamedTuple):
@@ -66,6 +65,10 @@ class Problem(Pytree, abc.ABC):
         Another `attempt` at an episode has the same x0 and fresh disturbances.
         """
 
+    @abc.abstractmethod
+    def _audit(self, gain: Array, noise: Noise) -> tuple[Array, int]:
+        """The status of the final gain, which must bring the plant to rest, and the queries it took to tell."""
+
     @property
     def _exact(self) -> bool:
         """Whether costs are a quadratic form in (x0, u0) up to rounding."""
@@ -93,20 +96,3 @@ class Problem(Pytree, abc.ABC):
     def _run(self, computation: Callable[[], Carry]) -> Carry:
         """Call the compiled solver. A problem that runs Python code passes on its exceptions here."""
         return computation()
-
-    def _audit(self, gain: Array, noise: Noise) -> tuple[Array, int]:
-        """The status of the final gain, which must bring the plant to rest, and the queries it took to tell.
-
-        At rest, the second half of the longest rollout adds next to nothing to the cost; under steady
-        noise it adds about as much as the first half.
-        """
-
-        def cost(episode: Any, steps: Array) -> Array:
-            tail = Tail(gain[None], steps[None] - 1, jnp.int32(1), None)
-            return self._play(tail, episode, gain, jnp.zeros(self.m, self.dtype), 0)[1]
-
-        lengths = jnp.array([max(self.max_steps // 2, 1), self.max_steps], self.dtype)
-        episodes = jax.vmap(lambda member: self._draw(noise.at(0, member)))(jnp.arange(AUDIT_QUERIES // 2))
-        half, whole = jax.vmap(jax.vmap(cost, (0, None)), (None, 0))(episodes, lengths).sum(axis=1)
-        at_rest = jnp.abs(whole - half) <= (3 if self._noisy else 0.05) * jnp.abs(half)
-        return first_fault((~at_rest, Status.UNSTABLE)), AUDIT_QUERIES

@@ -11,6 +11,7 @@ from jax import Array
 from rhpg_jax._core import checks
 from rhpg_jax._core.noise import Noise
 from rhpg_jax._core.pytree import is_traced
+from rhpg_jax._problems.audit import Outcome, audit_episodes
 from rhpg_jax._problems.base import Carry, Problem, Tail
 
 Policy = Callable[[np.ndarray], np.ndarray]
@@ -28,7 +29,7 @@ class PythonSimulator(Problem):
             once a step for at most `steps` steps, and returns the total cost.
         states: n, the length of x.
         inputs: m, the length of u.
-        max_steps: the longest episode. A good gain must bring the plant to rest in half as many steps.
+        max_steps: the longest episode. A good gain must bring the plant to rest within it.
         noisy: whether disturbances keep the plant from coming fully to rest.
 
     >>> import jax, numpy as np, rhpg_jax as rhpg
@@ -69,6 +70,13 @@ class PythonSimulator(Problem):
         shapes = jax.ShapeDtypeStruct((self.n,), self.dtype), jax.ShapeDtypeStruct((), self.dtype)
         return jax.pure_callback(self._host.query, shapes, tail, episode, gain, offset, vmap_method="sequential")
 
+    def _audit(self, gain: Array, noise: Noise) -> tuple[Array, int]:
+        state = jax.ShapeDtypeStruct((self.n,), self.dtype)
+        shapes = Outcome(state, state, jax.ShapeDtypeStruct((), np.bool_))
+        return audit_episodes(
+            self, lambda seed: jax.pure_callback(self._host.watch, shapes, seed, gain, vmap_method="sequential"), noise
+        )
+
     def _run(self, computation: Callable[[], Carry]) -> Carry:
         try:
             result = computation()
@@ -92,28 +100,39 @@ class _Host:
 
     def query(self, *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
         tail, seed, gain, offset = jax.tree.map(np.asarray, arguments)
-        x0, cost = np.full(gain.shape[1], np.nan), np.nan
+        repeats = np.ones(len(tail.gains)) if tail.repeats is None else tail.repeats
+        held = (itertools.repeat(tail.gains[k], int(repeats[k])) for k in reversed(range(tail.depth)))
+        gains = list(itertools.islice(itertools.chain([gain], *held), self.max_steps))
+        states, cost = self._guarded_play(int(seed), gains, offset)
+        with np.errstate(over="ignore"):
+            return states[0].astype(gain.dtype), np.asarray(cost, gain.dtype)
+
+    def watch(self, seed: Any, gain: Any) -> Outcome:
+        states, _ = self._guarded_play(int(seed), [np.asarray(gain)] * self.max_steps, np.zeros(len(gain)))
+        with np.errstate(over="ignore"):
+            sizes = np.abs(states).astype(gain.dtype)
+        return Outcome(sizes[: len(sizes) // 2 + 1].max(axis=0), sizes[-1], np.bool_(len(sizes) == self.max_steps))
+
+    def _guarded_play(self, seed: int, gains: list[np.ndarray], offset: np.ndarray) -> tuple[np.ndarray, float]:
         if self.error is None:
             try:
-                x0, cost = self._play(tail, int(seed), gain, offset)
+                return self._play(seed, gains, offset)
             except BaseException as error:  # the NaN freezes the run, and `_run` raises the error
                 self.error = error
-        with np.errstate(over="ignore"):
-            return x0.astype(gain.dtype), np.asarray(cost, gain.dtype)
+        return np.full((1, gains[0].shape[1]), np.nan), np.nan
 
-    def _play(self, tail: Tail, seed: int, gain: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, float]:
-        repeats = np.ones(len(tail.gains)) if tail.repeats is None else np.asarray(tail.repeats)
-        held = (itertools.repeat(tail.gains[k], int(repeats[k])) for k in reversed(range(int(tail.depth))))
-        gains = list(itertools.islice(itertools.chain([gain], *held), self.max_steps))
+    def _play(self, seed: int, gains: list[np.ndarray], offset: np.ndarray) -> tuple[np.ndarray, float]:
+        """The states (steps, n) that the policy was shown, and the cost."""
+        n = gains[0].shape[1]
         seen: list[np.ndarray] = []
 
         def policy(state: np.ndarray) -> np.ndarray:
             x = np.array(state, float, ndmin=1)
-            if x.shape != gain.shape[1:]:
-                raise ValueError(f"policy got a state of shape {x.shape}, but states={gain.shape[1]}.")
+            if x.shape != (n,):
+                raise ValueError(f"policy got a state of shape {x.shape}, but states={n}.")
             if len(seen) == len(gains):
                 raise ValueError(f"episode called policy more than steps={len(gains)} times.")
-            u = -np.asarray(gains[len(seen)]) @ x + (0 if seen else offset)
+            u = -gains[len(seen)] @ x + (0 if seen else offset)
             seen.append(x)
             return u
 
@@ -122,4 +141,4 @@ class _Host:
             raise ValueError("episode returned without calling policy, so its x0 is unknown.")
         if cost is None or np.size(cost) != 1:
             raise ValueError(f"episode must return the total cost as one number, but it returned {cost!r:.60}.")
-        return seen[0], float(np.asarray(cost).item())
+        return np.array(seen), float(np.asarray(cost).item())

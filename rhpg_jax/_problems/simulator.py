@@ -11,6 +11,7 @@ from rhpg_jax._core import checks
 from rhpg_jax._core.linalg import matmul
 from rhpg_jax._core.noise import Noise
 from rhpg_jax._core.pytree import as_pytree
+from rhpg_jax._problems.audit import Outcome, audit_episodes
 from rhpg_jax._problems.base import Problem, Tail
 from rhpg_jax._problems.initial_states import sample_shape
 from rhpg_jax._problems.rollout import rollout
@@ -27,7 +28,7 @@ class Simulator(Problem):
         x0: `x0(key)` draws an initial state (n,).
         inputs: m, the length of u.
         terminal: `terminal(x)` gives the cost of the last state; `cost(x, 0)` by default.
-        max_steps: the longest rollout. A good gain must bring the plant to rest in half as many steps.
+        max_steps: the longest rollout. A good gain must bring the plant to rest within it.
         noisy: whether `step` takes a key.
 
     >>> import jax, jax.numpy as jnp, rhpg_jax as rhpg
@@ -100,3 +101,17 @@ class Simulator(Problem):
             return self._transition(x, u, disturbances.at(time, attempt).key())
 
         return x0, rollout(step, self._final_cost, tail, x0, offset - matmul(gain, x0), self.max_steps)
+
+    def _audit(self, gain: Array, noise: Noise) -> tuple[Array, int]:
+        def watch(episode: Any) -> Outcome:
+            x0, disturbances = episode
+
+            def step(time: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                x, peak = carry
+                peak = jnp.where(2 * time <= self.max_steps, jnp.maximum(peak, jnp.abs(x)), peak)
+                return self._transition(x, -matmul(gain, x), disturbances.at(time).key())[0], peak
+
+            x, peak = jax.lax.fori_loop(0, self.max_steps, step, (x0, jnp.abs(x0)))
+            return Outcome(peak, jnp.abs(x), jnp.array(True))
+
+        return audit_episodes(self, watch, noise)

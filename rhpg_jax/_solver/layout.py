@@ -38,7 +38,7 @@ _VECTOR = 16
 
 
 def sizes_of(problem: Problem) -> Sizes:
-    return Sizes(problem.n, problem.m, problem.dtype, problem._exact, problem.max_steps)
+    return Sizes(problem.n, problem.m, problem.dtype, problem._exact, problem._noisy, problem.max_steps)
 
 
 def choose_layout(

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from rhpg_jax._core import checks
+from rhpg_jax._core.pytree import is_traced
 from rhpg_jax._methods.base import Method
 from rhpg_jax._methods.horizon import MAX_STAGES
 from rhpg_jax._problems.base import Problem
@@ -81,6 +82,10 @@ def solve(
         unroll=unroll,
     )
     snapshots = 0 if history is None else checks.static_count("history", history)
+    if is_traced((problem, method)):
+        problem, method = jax.tree.map(
+            lambda leaf: _refuse_derivatives(leaf) if is_traced(leaf) else leaf, (problem, method)
+        )
     cell = jax.tree.map(_with_leading_axis, Job(checks.key_words(key), method, np.int32(stages), None))
     program = Program(stages, horizon is None, snapshots, layout)
     result = run_batch(problem, cell, checks.whole_number("first_run", first_run), count, program)
@@ -89,3 +94,13 @@ def solve(
 
 def _with_leading_axis(leaf: Any) -> Any:
     return (leaf if isinstance(leaf, Array) else np.asarray(leaf))[None]
+
+
+@jax.custom_jvp
+def _refuse_derivatives(leaf: Array) -> Array:
+    return leaf
+
+
+@_refuse_derivatives.defjvp
+def _explain(*_: Any) -> Any:
+    raise TypeError("solve is not differentiable; dare is. Or wrap its inputs in jax.lax.stop_gradient.")

@@ -168,7 +168,7 @@ class _Loop:
         audited = learner._replace(
             status=first_fault((run.capped, Status.CAPPED), (verdict != 0, verdict)),
             queries=learner.queries.add(jnp.asarray(queries)),
-            simulated_steps=learner.simulated_steps + 0.75 * queries * self.sizes.max_steps,
+            simulated_steps=learner.simulated_steps + float(queries * self.sizes.max_steps),
         )
         return run._replace(learner=select(learner.status == 0, audited, learner))
 

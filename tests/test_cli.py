@@ -53,6 +53,7 @@ def test_discretize(cli):
     np.testing.assert_allclose(report["K"], [[0.91707, 1.63560]], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_text_files_and_no_overwriting(cli, tmp_path):
     command = "solve", write_plant((*DI, 1, 1), name="\x1b[2J$a_$"), "--out", "gain.mat", "--plot", "gain.png"
     text = cli(*command)

@@ -93,6 +93,7 @@ def test_defaults_come_within_3x_of_the_best_possible(name, best_variance, scale
 
 
 @pytest.mark.parametrize(("name", "best_variance"), [("scalar", 58), ("two-state", 140)])
+@pytest.mark.slow
 def test_baseline_reaches_a_hundredth_with_100x_fewer_queries(name, best_variance):
     problem, plain_steps = rhpg.load_plant(name), best_variance * 10_000
     result = rhpg.solve(problem, rhpg.OnePoint(plain_steps // 110, baseline=True), KEY, horizon=6, runs=64)
@@ -106,6 +107,7 @@ def test_two_point_default_converges_geometrically():
 
 
 @pytest.mark.parametrize("method", [rhpg.OnePoint, rhpg.TwoPoint])
+@pytest.mark.slow
 def test_error_under_noise_falls_with_the_steps(method):
     problem = rhpg.load_plant("scalar", process_noise=0.1, cost_noise=20)
     few, many = (rms_error(rhpg.solve(problem, method(s), KEY, horizon=5, runs=64), problem) for s in (2000, 32_000))

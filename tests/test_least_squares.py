@@ -120,7 +120,8 @@ def test_too_large_a_plant_is_refused_with_the_alternative():
 
 
 @pytest.mark.parametrize(
-    ("noise", "horizon"), [({"cost_noise": 5.0}, None), ({"process_noise": 0.3, "x0": "sphere"}, 6)]
+    ("noise", "horizon"),
+    [({"cost_noise": 5.0}, None), pytest.param({"process_noise": 0.3, "x0": "sphere"}, 6, marks=pytest.mark.slow)],
 )
 def test_noisy_error_falls_as_root_queries_and_the_bar_covers(noise, horizon):
     problem, rms = rhpg.load_plant("two-state", **noise), []
@@ -134,6 +135,7 @@ def test_noisy_error_falls_as_root_queries_and_the_bar_covers(noise, horizon):
     assert 2.3 < rms[0] / rms[1] < 4
 
 
+@pytest.mark.slow
 def test_a_slow_mode_does_not_hide_under_cost_noise():
     problem = rhpg.LQR(np.diag([0.999, 0.5]), [0.1, 1], np.diag([1e-2, 1]), 1, cost_noise=1.0)
     result = rhpg.solve(problem, rhpg.LeastSquares(queries=20_000), KEY, runs=40)
@@ -141,6 +143,7 @@ def test_a_slow_mode_does_not_hide_under_cost_noise():
     assert relative_errors(result.K, optimal_gain(problem))[result.ok].max() < 0.15
 
 
+@pytest.mark.slow
 def test_overwhelming_noise_is_not_ok():
     result = rhpg.solve(rhpg.load_plant("two-state", cost_noise=5.0), rhpg.LeastSquares(), KEY)
     assert result.status == Status.NOT_QUADRATIC

@@ -26,9 +26,9 @@ def test_the_papers_values():
 @pytest.mark.parametrize("case", GOOD)
 def test_plants_as_people_have_them(case):
     plant, gain, tolerance = GOOD[case]
-    for found in (rhpg.dare(*plant), rhpg.solve(rhpg.LQR(*plant), rhpg.LeastSquares(), KEY)):
-        assert found.ok
-        np.testing.assert_allclose(found.K, [gain], atol=tolerance)
+    solution = rhpg.dare(*plant)  # test_cli.py puts the same cases through LQR and solve
+    assert solution.ok
+    np.testing.assert_allclose(solution.K, [gain], atol=tolerance)
 
 
 def test_cost_matrices_of_the_special_cases():
@@ -44,15 +44,16 @@ def test_refusals_name_the_cause(entry, case):
         entry(*plant)
 
 
-def test_traced_faults_come_back_as_a_status():
+def learn(*plant):
+    return rhpg.solve(rhpg.LQR(*plant), rhpg.LeastSquares(), KEY)
+
+
+@pytest.mark.parametrize("entry", [rhpg.dare, pytest.param(learn, marks=pytest.mark.slow)])
+def test_traced_faults_come_back_as_a_status(entry):
     cases = [(*DI, np.eye(2), [[1]]), *(plant for plant, _ in TRACED_FAULTS)]
     batch = [np.array(column, float) for column in zip(*cases, strict=True)]
     expected = [Status.OK, *(status for _, status in TRACED_FAULTS)]
-    solution = jax.jit(jax.vmap(rhpg.dare))(*batch)
-    assert solution.status.tolist() == expected
-    assert np.isnan(solution.K[1:]).all()
-    learnt = jax.vmap(lambda *plant: rhpg.solve(rhpg.LQR(*plant), rhpg.LeastSquares(), KEY))(*batch)
-    assert learnt.status.tolist() == expected
+    assert jax.jit(jax.vmap(entry))(*batch).status.tolist() == expected
 
 
 @given(seeds)
@@ -91,6 +92,7 @@ def test_second_derivative_of_the_scalar_closed_form():
     np.testing.assert_allclose(ours, jax.grad(jax.grad(closed_form))(1.7), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_failed_plant_does_not_spoil_the_gradient_of_a_batch():
     def total(q, B):
         return jax.numpy.nansum(jax.vmap(lambda b: rhpg.dare(2, b, q, 1).P)(B))

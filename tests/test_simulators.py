@@ -27,6 +27,7 @@ def uniform(size, n, key):
     return size * jax.random.uniform(key, (n,), minval=-1)
 
 
+@pytest.mark.slow
 def test_nonlinear_cart_pole_is_balanced_from_zero():
     problem = rhpg.Simulator(cart_pole, unit_cost, lambda key: uniform(0.02, 4, key), inputs=1)
     result = rhpg.solve(problem, rhpg.LeastSquares(), KEY, runs=4)
@@ -47,6 +48,7 @@ def draw_one(key):
 
 
 @pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.slow
 def test_saturation_and_nan_get_a_status(noisy):
     method = rhpg.LeastSquares(queries=10_000 if noisy else None)
 
@@ -82,12 +84,14 @@ def in_units(unit, key):
     ],
 )
 @pytest.mark.float64
+@pytest.mark.slow
 def test_every_state_must_come_to_rest(pole, reach, weight, constant, unit, status):
     bind = jax.tree_util.Partial
     functions = bind(two_modes, pole, reach), bind(weighted, weight, constant), bind(in_units, unit)
     assert rhpg.solve(rhpg.Simulator(*functions, inputs=1, max_steps=200), rhpg.LeastSquares(), KEY).status == status
 
 
+@pytest.mark.slow
 def test_an_episode_that_ends_early_is_not_taken_for_rest():
     def episode(policy, steps, seed):
         x, cost = np.random.default_rng(seed).uniform(-0.1, 0.1, 1), 0.0
@@ -100,6 +104,7 @@ def test_an_episode_that_ends_early_is_not_taken_for_rest():
     assert rhpg.solve(problem, rhpg.LeastSquares(), KEY).status == Status.UNSTABLE
 
 
+@pytest.mark.slow
 def test_a_noisy_simulator_that_holds_no_matrices():
     def step(x, u, key):
         return 2 * x + u + 0.05 * jax.random.normal(key, (1,))
@@ -132,7 +137,7 @@ class Doubler:
     ("method", "horizon", "tolerance"),
     [
         (rhpg.LeastSquares(), None, 1e-4),
-        (rhpg.OnePoint(600, baseline=True), 6, 0.1),
+        pytest.param(rhpg.OnePoint(600, baseline=True), 6, 0.1, marks=pytest.mark.slow),
         (rhpg.TwoPoint(100, 0.1, optax.sgd(0.1)), 6, 0.01),
     ],
     ids=["least-squares", "one-point", "two-point"],

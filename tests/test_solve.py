@@ -26,10 +26,10 @@ def test_batched_equals_one_by_one():
         np.testing.assert_allclose(alone.gains, batch.gains[run], rtol=1e-5)
 
 
-@pytest.mark.parametrize("options", [{"block": 8, "unroll": 4, "lanes": 3, "devices": jax.devices()[:1]}])
-def test_layout_does_not_change_results(options):
+def test_layout_does_not_change_results():
     """Seven runs on four devices against three pieces on one, with a sigma that follows the costs."""
     assert jax.device_count() == 4
+    options = {"block": 8, "unroll": 4, "lanes": 3, "devices": jax.devices()[:1]}
     default, other = seven_runs(rhpg.OnePoint(1000)), seven_runs(rhpg.OnePoint(1000), **options)
     np.testing.assert_allclose(default.gains, other.gains, rtol=1e-4)
     np.testing.assert_array_equal(default.queries, other.queries)

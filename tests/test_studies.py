@@ -47,6 +47,7 @@ def test_a_study_is_one_call_and_pieces_change_nothing(monkeypatch):
     np.testing.assert_allclose(pieces.K, whole.K[:10], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_budget_rule_has_slope_two_and_its_budget_suffices():
     series = studies.sample_complexity(SCALAR, rule="budget", eps=[0.12, 0.07, 0.04], horizons=[3], runs=200)
     assert 1.7 < series.slope < 2.3

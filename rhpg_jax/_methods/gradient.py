@@ -191,11 +191,11 @@ class GradientMethod(Method):
         return self._restart(stage.sizes, gain, survey, spread), Report(gain, queries, status, jnp.zeros(()))
 
     def _draw(self, state: _State, stage: Stage, row: Array) -> tuple[Any, Array]:
-        shape = self.noise_shape(stage.sizes.m, stage.sizes.n)
+        size = math.prod(self.noise_shape(stage.sizes.m, stage.sizes.n))  # flat, as that vectorises better
 
         def draw(member: Array) -> tuple[Any, Array]:
             noise = stage.noise.at(state.step + (row + 1) % stage.block, member)  # see `_advance`
-            return stage.oracle.draw(noise), noise.channel(PERTURBATIONS).normal(shape, stage.sizes.dtype)
+            return stage.oracle.draw(noise), noise.channel(PERTURBATIONS).normal((size,), stage.sizes.dtype)
 
         return jax.vmap(draw)(jnp.arange(self.batch))
 
@@ -239,12 +239,13 @@ class GradientMethod(Method):
             def query(gain: Array, offset: Any = 0.0) -> tuple[Array, Array]:
                 offset = jnp.broadcast_to(jnp.asarray(offset, sizes.dtype), (sizes.m,))
                 x0, cost = stage.oracle.play(episode, gain, offset, len(answers))
-                # XLA gives a division its own vectorised kernel; otherwise it buries the cost in a scalar loop.
-                cost /= jnp.sign(self.step_scale).astype(sizes.dtype)
+                if gain.size > 1:
+                    # XLA gives a division its own vectorised kernel; otherwise it buries the cost in a scalar loop.
+                    cost /= jnp.sign(self.step_scale).astype(sizes.dtype)
                 answers.append((x0, cost if iterate.baseline is None else cost - iterate.baseline.predict(x0)))
                 return answers[-1]
 
-            gradient = self.estimate(query, gain, noise, state.sigma)
+            gradient = self.estimate(query, gain, noise.reshape(self.noise_shape(sizes.m, sizes.n)), state.sigma)
             if jnp.shape(gradient) != gain.shape or not answers:
                 raise ValueError(f"estimate must call query and return shape {gain.shape}, not {jnp.shape(gradient)}.")
             return gradient, answers[0][0], [cost for _, cost in answers]

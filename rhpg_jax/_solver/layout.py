@@ -32,7 +32,7 @@ class _Backend(NamedTuple):
 
 # A CPU is fastest while a block of noise fits in its cache, and unrolling slows it down. An accelerator pays
 # for each kernel launch, so it takes all the runs that fit and several steps in each loop iteration.
-_CPU = _Backend(memory=2**28, even_lanes=256, uneven_lanes=32, pool=4096, unroll=1)
+_CPU = _Backend(memory=2**28, even_lanes=256, uneven_lanes=64, pool=4096, unroll=1)
 _ACCELERATOR = _Backend(memory=2**31, even_lanes=2**20, uneven_lanes=2**20, pool=2**20, unroll=8)
 _VECTOR = 16
 

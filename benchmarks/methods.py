@@ -14,7 +14,7 @@ from rhpg_jax._plotting import METHOD_STYLES, describe, panels, save_figure
 
 RUNS, HORIZON = 64, 8
 PROCESS_NOISE, COST_NOISE = 0.1, 1.0
-STEPS = [100, 300, 1000, 3000, 10_000, 30_000, 100_000]
+STEPS = [100, 300, 1000, 3000, 10_000, 30_000]
 
 
 def curve(problem: rhpg.LQR, methods: list[Any], horizon: int | None) -> np.ndarray:

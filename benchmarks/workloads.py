@@ -40,7 +40,9 @@ class Workload(NamedTuple):
 def workload(name: str, problem: rhpg.LQR, horizon: int, steps: int) -> Workload:
     """Settings from the model, as only speed is measured: the textbook rate, and a first step that is safe."""
     gains, costs = map(np.asarray, rhpg.theory.riccati_recursion(problem, horizon))
-    A, B, Q, R, terminal = (np.float32(M) for M in (problem.A, problem.B, problem.Q, problem.R, problem.terminal))
+    A, B, Q, R, terminal = (
+        np.asarray(M, np.float32) for M in (problem.A, problem.B, problem.Q, problem.R, problem.terminal)
+    )
     curvatures = np.linalg.eigvalsh(R + B.T @ costs[1:] @ B)
     sigma = np.sqrt(np.trace(costs[0]) / curvatures[0].sum())
     rate = 1 / curvatures.min()

@@ -35,7 +35,7 @@ def describe(axis: Any, title: str, x: str, y: str, **legend: Any) -> None:
     axis.set_title(title, parse_math=False)
     axis.set(xlabel=x, ylabel=y)
     if axis.get_legend_handles_labels()[0]:
-        for text in axis.legend(**{"fontsize": 9, "frameon": False} | legend).get_texts():
+        for text in axis.legend(**{"fontsize": 9, "framealpha": 0.9} | legend).get_texts():
             text.set_parse_math(False)
 
 

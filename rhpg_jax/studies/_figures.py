@@ -32,6 +32,9 @@ def plot_complexity(series: Series | Sequence[Series]) -> "Figure":
             axis.plot(1 / curve.eps, factor / curve.eps**slope, "--", color=points.get_color(), linewidth=1)
         if any(np.isfinite(curve.mean).any() for curve in curves):
             axis.set(xscale="log", yscale="log")
+            ticks = 1 / curves[0].eps[:: len(curves[0].eps) // 8 + 1]
+            axis.set_xticks(ticks, [f"{float(f'{tick:.2g}'):g}" for tick in ticks])
+            axis.set_xticks([], minor=True)
         below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "ncols": 2} if len(curves) > 2 else {}
         describe(axis, f"{plant}, {len(curves[0].queries)} runs", "1/ε", _MEANINGS[rule], **below)
     return figure

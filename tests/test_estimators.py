@@ -148,8 +148,14 @@ def test_float32_still_converges_at_1e8_steps():
 
 @pytest.mark.slow
 def test_query_count_passes_two_to_the_32():
-    method = rhpg.TwoPoint(2**17 + 1, 1.0, optax.sgd(0.005), batch=2**14)
-    assert rhpg.solve(rhpg.load_plant("scalar"), method, KEY, horizon=1).queries == 2**32 + 2**15
+    class Wasteful(rhpg.OnePoint):
+        def estimate(self, query, gain, noise, sigma):
+            for _ in range(63):
+                query(gain)  # counted, though the compiler drops it
+            return super().estimate(query, gain, noise, sigma)
+
+    method = Wasteful(2**16 + 1, 1.0, optax.sgd(1e-5), batch=2**10)
+    assert rhpg.solve(rhpg.load_plant("scalar"), method, KEY, horizon=1).queries == 2**32 + 2**16
 
 
 @pytest.mark.slow

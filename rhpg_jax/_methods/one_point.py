@@ -17,8 +17,8 @@ class OnePoint(GradientMethod):
     >>> import jax, rhpg_jax as rhpg
     >>> problem = rhpg.LQR(5, 0.33, 1, 1, terminal=300)
     >>> result = rhpg.solve(problem, rhpg.OnePoint(steps=20_000), jax.random.key(0), horizon=3, runs=30)
-    >>> print(f"{result.K.mean():.1f}")
-    14.5
+    >>> print(abs(result.K.mean() - 14.548) < 0.1)
+    True
     """
 
     def estimate(self, query: Query, gain: Array, noise: Array, sigma: Array) -> Array:

@@ -26,6 +26,25 @@ def test_batched_equals_one_by_one():
         np.testing.assert_allclose(alone.gains, batch.gains[run], rtol=1e-5)
 
 
+@pytest.mark.parametrize("runs", [1, 16])
+@pytest.mark.parametrize("method", [PRINTED, rhpg.OnePoint(300, baseline=True)], ids=["printed", "baseline"])
+def test_compiler_options_do_not_change_results(method, runs):
+    """Inside the caller's jit, XLA's defaults apply."""
+
+    def learn():
+        return rhpg.solve(SCALAR, method, KEY, horizon=3, runs=runs, devices=jax.devices()[:1]).gains
+
+    np.testing.assert_allclose(learn(), jax.jit(learn)(), rtol=1e-4)
+
+
+def test_one_chosen_device_does_the_work():
+    chosen = jax.devices()[-1]
+    assert chosen != jax.devices()[0]
+    assert rhpg.solve(SCALAR, PRINTED, KEY, horizon=3, devices=[chosen]).gains.devices() == {chosen}
+    with jax.default_device(chosen):
+        assert rhpg.solve(SCALAR, PRINTED, KEY, horizon=3).gains.devices() == {chosen}
+
+
 def test_layout_does_not_change_results():
     """Seven runs on four devices against three pieces on one, with a sigma that follows the costs."""
     assert jax.device_count() == 4

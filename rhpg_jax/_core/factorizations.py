@@ -10,9 +10,10 @@ from typing import Any
 import jax
 import jax.custom_batching
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from rhpg_jax._core.linalg import matmul
+from rhpg_jax._core.linalg import diagonal, matmul
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -44,7 +45,12 @@ def solve(matrix: Array, right: Array) -> Array:
 
 
 def inverse(matrix: Array) -> Array:
-    return 1 / matrix if len(matrix) == 1 else _gauss_jordan(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+    if len(matrix) != 2:
+        return solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+    # In closed form, which compiles much faster than a loop. The scale keeps the determinant in range.
+    scale = jnp.abs(matrix).max()
+    (a, b), (c, d) = scaled = matrix / scale
+    return scaled[::-1, ::-1].T * np.array([[1, -1], [-1, 1]], matrix.dtype) / ((a * d - b * c) * scale)
 
 
 def is_positive_definite(matrix: Array) -> Array:
@@ -54,7 +60,7 @@ def is_positive_definite(matrix: Array) -> Array:
         reduced = rest - rest[:, k, None] * (rest[None, k] / rest[k, k])
         return jnp.where(jnp.arange(len(rest))[:, None] > k, reduced, rest)
 
-    return (jnp.diag(lax.fori_loop(0, len(matrix) - 1, eliminate, matrix)) > 0).all()
+    return (diagonal(lax.fori_loop(0, len(matrix) - 1, eliminate, matrix)) > 0).all()
 
 
 @jax.jit

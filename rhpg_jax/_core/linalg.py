@@ -40,6 +40,11 @@ def congruence(inner: Array, outer: Array) -> Array:
     return matmul(outer.T, matmul(inner, outer))
 
 
+def diagonal(matrix: Array) -> Array:
+    """(k, k) -> (k,), as a strided slice. `jnp.diag` gathers, which takes three kernels of its own to compile."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
 def symmetrize(matrix: Array) -> Array:
     return (matrix + matrix.T) / 2
 

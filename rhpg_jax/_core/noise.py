@@ -7,6 +7,7 @@ a loop that does not fuse on CPU.
 
 import functools
 import math
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
@@ -96,11 +97,11 @@ def normal_quantile(u: Array) -> Array:
 @functools.cache
 def _quantile_polynomial() -> list[float]:
     """Coefficients, highest first, of sqrt(2) erfinv(u) / u in the `depth` of `normal_quantile`."""
-    from scipy.special import erfinv
+    quantile = np.vectorize(NormalDist().inv_cdf)
 
     def ratio(depth: np.ndarray) -> np.ndarray:
         u = np.sqrt(-np.expm1(_SHIFT - (depth + _CENTRE) ** 2))
-        return math.sqrt(2) * erfinv(u) / u
+        return quantile((1 + u) / 2) / u
 
     reach = np.sqrt([_SHIFT, _SHIFT + 16]) - _CENTRE  # 1 - u^2 >= 2^-22 > e^-16 in float32
     series = np.polynomial.Chebyshev.interpolate(ratio, 12, domain=reach)

@@ -45,7 +45,7 @@ def as_pytree(function: Callable[..., Any]) -> jax.tree_util.Partial:
 
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over whole pytrees, for a scalar condition."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def is_traced(tree: Any) -> bool:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rhpg_jax._core import checks
 from rhpg_jax._core.noise import Noise
 from rhpg_jax._core.pytree import Pytree
 
@@ -83,10 +84,15 @@ class Method(Pytree, abc.ABC):
     """Turns stage oracles into gains. Every function is written for one run.
 
     For each stage the solver calls `_begin`, then `_advance` until the stage is done, then `_conclude`.
-    Their state lasts from stage to stage.
+    A state lasts for one stage; a memory passes from one stage to the next.
     """
 
     _gives_error: ClassVar[bool] = False  # whether conclusions hold a standard error
+
+    @property
+    def _uneven(self) -> bool:
+        """Whether one stage may take much longer in some runs than in others."""
+        return False
 
     @abc.abstractmethod
     def _check(self, sizes: Sizes, horizon: int | None) -> None:
@@ -102,10 +108,11 @@ class Method(Pytree, abc.ABC):
 
     @abc.abstractmethod
     def _init(self, sizes: Sizes) -> Any:
-        """The state before the first stage."""
+        """The memory before the first stage."""
 
     @abc.abstractmethod
-    def _begin(self, state: Any, stage: Stage) -> tuple[Any, Report]: ...
+    def _begin(self, memory: Any, stage: Stage) -> tuple[Any, Report]:
+        """The stage's first state."""
 
     def _draw(self, state: Any, stage: Stage, row: Array) -> Any:
         """One row of the next block's randomness, for a method that works in steps."""
@@ -115,8 +122,18 @@ class Method(Pytree, abc.ABC):
     def _advance(self, state: Any, stage: Stage, draws: Any) -> tuple[Any, Report]:
         """A bounded amount of work. `draws` stacks the results of `_draw` for a block of steps."""
 
-    def _conclude(self, state: Any, stage: Stage) -> tuple[Any, Conclusion]:
-        return state, Conclusion()
+    @abc.abstractmethod
+    def _conclude(self, memory: Any, state: Any, stage: Stage) -> tuple[Any, Conclusion]:
+        """The memory for the next stage."""
+
+
+def checked_sigma(sigma: Any) -> Any:
+    return None if sigma is None else checks.positive("sigma", sigma, max_ndim=1)
+
+
+def check_sigma_fits(sigma: Any, sizes: Sizes) -> None:
+    if sigma is not None and sigma.shape not in [(), (sizes.m,)]:
+        raise ValueError(f"sigma has shape {sigma.shape}, but it must be a number or {(sizes.m,)}.")
 
 
 def all_positive(*settings: Any) -> Array:

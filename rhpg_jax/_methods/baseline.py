@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rhpg_jax._core.linalg import dot, quadratic_form
-from rhpg_jax._methods.base import Sizes
+from rhpg_jax._core.linalg import diagonal, dot, quadratic_form
 
 _LEARNING_RATE = 0.5
 
@@ -20,9 +19,9 @@ class Baseline(NamedTuple):
     units: Array  # (n,)
 
     @classmethod
-    def zero(cls, sizes: Sizes, moment: Array | None) -> "Baseline":
-        units = jnp.ones(sizes.n, sizes.dtype) if moment is None else jnp.sqrt(jnp.diag(moment))
-        return cls(jnp.zeros((sizes.n, sizes.n), sizes.dtype), jnp.zeros((), sizes.dtype), units)
+    def zero(cls, moment: Array) -> "Baseline":
+        """For initial states whose mean x0 x0' is `moment` (n, n)."""
+        return cls(jnp.zeros_like(moment), jnp.zeros((), moment.dtype), jnp.sqrt(diagonal(moment)))
 
     def predict(self, x0: Array) -> Array:
         return quadratic_form(self.weights, x0 / self.units) + self.constant

@@ -7,14 +7,25 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
 from rhpg_jax._core import checks
-from rhpg_jax._core.linalg import all_finite
+from rhpg_jax._core.linalg import all_finite, diagonal
 from rhpg_jax._core.pytree import as_pytree, select
 from rhpg_jax._core.status import Status, first_fault
-from rhpg_jax._methods.base import PERTURBATIONS, Method, Report, Sizes, Stage, all_positive
+from rhpg_jax._methods.base import (
+    PERTURBATIONS,
+    Conclusion,
+    Method,
+    Report,
+    Sizes,
+    Stage,
+    all_positive,
+    check_sigma_fits,
+    checked_sigma,
+)
 from rhpg_jax._methods.baseline import Baseline
 from rhpg_jax._methods.pilot import MAX_INPUTS, Survey, pilot_design, run_pilot
 from rhpg_jax._methods.quadratic import first_spread, is_degenerate
@@ -34,6 +45,11 @@ class _Iterate(NamedTuple):
     optimizer_state: Any
     baseline: Baseline | None
     cost_sum: Array | None  # of |cost - baseline| in this epoch, if sigma follows it
+
+
+class _Memory(NamedTuple):
+    first_gain: Array  # (m, n)
+    pilot_spread: Array | None  # (m, m)
 
 
 class _State(NamedTuple):
@@ -88,7 +104,7 @@ class GradientMethod(Method):
         initial_gain: Any = None,
     ) -> None:
         self.steps = checks.counts("steps", steps, max_ndim=1)
-        self.sigma = None if sigma is None else checks.positive("sigma", sigma, max_ndim=1)
+        self.sigma = checked_sigma(sigma)
         self.step_scale = checks.positive("step_scale", step_scale)
         self.batch = checks.static_count("batch", batch)
         if self.batch > _MAX_BATCH:
@@ -135,8 +151,7 @@ class GradientMethod(Method):
             raise ValueError(f"{type(self).__name__} needs horizon=; only LeastSquares can choose its own.")
         if self.steps.shape not in [(), (horizon,)]:
             raise ValueError(f"steps has shape {self.steps.shape}, but it must be a number or {(horizon,)}.")
-        if self.sigma is not None and self.sigma.shape not in [(), (m,)]:
-            raise ValueError(f"sigma has shape {self.sigma.shape}, but it must be a number or {(m,)}.")
+        check_sigma_fits(self.sigma, sizes)
         gain = self.initial_gain
         if gain is not None and gain.shape != (m, n) and not (gain.ndim < 2 and gain.size == m * n == max(m, n)):
             raise ValueError(f"initial_gain has shape {gain.shape}, but a gain has shape {(m, n)}.")
@@ -155,40 +170,35 @@ class GradientMethod(Method):
         draws = block * self.batch * (sizes.n + math.prod(self.noise_shape(sizes.m, sizes.n)))
         return max(pilot, draws + 4 * sizes.n * (sizes.n + self.batch * sizes.m))
 
-    def _init(self, sizes: Sizes) -> _State:
-        survey = spread = None
-        if self._needs_pilot:
-            survey = Survey(jnp.ones((), sizes.dtype), *(jnp.eye(k, dtype=sizes.dtype) for k in (sizes.m, sizes.n)))
-            spread = first_spread(sizes)
-        return self._restart(sizes, self._first_gain(sizes), survey, spread)
+    def _init(self, sizes: Sizes) -> _Memory:
+        shape = (sizes.m, sizes.n)
+        gain = np.zeros(shape) if self.initial_gain is None else self.initial_gain.reshape(shape)
+        return _Memory(jnp.asarray(gain, sizes.dtype), first_spread(sizes) if self._needs_pilot else None)
 
-    def _first_gain(self, sizes: Sizes) -> Array:
-        if self.initial_gain is None:
-            return jnp.zeros((sizes.m, sizes.n), sizes.dtype)
-        return self.initial_gain.astype(sizes.dtype).reshape(sizes.m, sizes.n)
-
-    def _restart(self, sizes: Sizes, gain: Array, survey: Any, pilot_spread: Array | None) -> _State:
-        sigma = self._default_sigma(survey) if self.sigma is None else self.sigma.astype(sizes.dtype)
-        iterate = _Iterate(
-            drift=jnp.zeros_like(gain),
-            optimizer_state=None if self.optimizer is None else self.optimizer.init(gain),
-            baseline=Baseline.zero(sizes, survey.moment) if self.baseline else None,
-            cost_sum=jnp.zeros((), sizes.dtype) if self.sigma is None and self._sigma_follows_costs else None,
-        )
-        rule = self._default_rule(survey, sigma, sizes) if self.optimizer is None else None
-        return _State(gain, jnp.int32(0), iterate, sigma, rule, survey, pilot_spread)
-
-    def _begin(self, state: _State, stage: Stage) -> tuple[_State, Report]:
-        gain = state.anchor if self.warm_start else self._first_gain(stage.sizes)
-        survey, spread, queries, status = None, state.pilot_spread, jnp.int32(0), jnp.int32(0)
+    def _begin(self, memory: _Memory, stage: Stage) -> tuple[_State, Report]:
+        sizes, (gain, spread) = stage.sizes, memory
+        survey: Any = None
+        queries = status = jnp.int32(0)
         if spread is not None:
             survey, spread, queries = run_pilot(stage, gain, spread)
             status = first_fault(
                 (is_degenerate(survey.moment), Status.DEGENERATE_X0),
                 (~all_finite(*survey), Status.NON_FINITE_COST),
-                ((jnp.diag(survey.curvature) <= 0).any(), Status.NOT_QUADRATIC),
+                ((diagonal(survey.curvature) <= 0).any(), Status.NOT_QUADRATIC),
             )
-        return self._restart(stage.sizes, gain, survey, spread), Report(gain, queries, status, jnp.zeros(()))
+        sigma = self._default_sigma(survey) if self.sigma is None else self.sigma.astype(sizes.dtype)
+        iterate = _Iterate(
+            drift=jnp.zeros_like(gain),
+            optimizer_state=None if self.optimizer is None else self.optimizer.init(gain),
+            baseline=Baseline.zero(survey.moment) if self.baseline else None,
+            cost_sum=jnp.zeros((), sizes.dtype) if self.sigma is None and self._sigma_follows_costs else None,
+        )
+        rule = self._default_rule(survey, sigma, sizes) if self.optimizer is None else None
+        state = _State(gain, jnp.int32(0), iterate, sigma, rule, survey, spread)
+        return state, Report(gain, queries, status, jnp.zeros(()))
+
+    def _conclude(self, memory: _Memory, state: _State, stage: Stage) -> tuple[_Memory, Conclusion]:
+        return _Memory(state.anchor if self.warm_start else memory.first_gain, state.pilot_spread), Conclusion()
 
     def _draw(self, state: _State, stage: Stage, row: Array) -> tuple[Any, Array]:
         size = math.prod(self.noise_shape(stage.sizes.m, stage.sizes.n))  # flat, as that vectorises better
@@ -207,18 +217,27 @@ class GradientMethod(Method):
         def unfinished(step: Array, drift: Array) -> Array:
             return step < steps if stage.stop is None else (step < steps) & ~stage.stop(state.anchor + drift)
 
-        def take_step(carry: Any, upcoming: Any) -> tuple[Any, None]:
-            iterate, step, drawn = carry
+        def take_step(row: Array, carry: Any) -> Any:
+            iterate, taken, drawn = carry
+            step = state.step + row.astype(jnp.int32)
             moved, queries = self._step(state, iterate, step, drawn, stage)
             queries_per_estimate.append(queries)
             live = unfinished(step, iterate.drift)
             moved = moved._replace(drift=jnp.where(live, moved.drift, iterate.drift))
-            return (moved, step + live.astype(jnp.int32), upcoming), None
+            return moved, taken + live.astype(jnp.int32), fetch(row)
+
+        def fetch(row: Any) -> Any:
+            return jax.tree.map(
+                lambda leaf: lax.dynamic_index_in_dim(leaf, row, keepdims=False, allow_negative_indices=False), draws
+            )
 
         # Each step's noise is fetched one step early: XLA cannot vectorise a kernel that slices its own input.
-        start = (state.iterate, state.step, jax.tree.map(lambda leaf: leaf[-1], draws))
-        (iterate, step, _), _ = lax.scan(take_step, start, draws, unroll=stage.unroll)
-        queries = (step - state.step) * (self.batch * queries_per_estimate[0])
+        start = (state.iterate, jnp.int32(0), fetch(stage.block - 1))
+        iterate, taken, _ = lax.fori_loop(0, stage.block, take_step, start, unroll=stage.unroll)
+        if stage.stop is None:  # spares the loop its ninth kernel, from which on XLA's CPU runtime is slower
+            taken = jnp.minimum(stage.block, steps - state.step)
+        step = state.step + taken
+        queries = taken * (self.batch * queries_per_estimate[0])
         progress = jnp.where(unfinished(step, iterate.drift), jnp.minimum(step / steps, 1 - 1e-6), 1)
         gain = state.anchor + iterate.drift
         finite = all_finite(gain)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rhpg_jax._core.linalg import diagonal
 from rhpg_jax._methods.base import SIDE_QUERIES, Stage
 from rhpg_jax._methods.quadratic import Fit
 
@@ -54,8 +55,8 @@ def compare(old: Estimate, new: Estimate, fit: Fit) -> Change:
     """Watches each state's own cost too: a slow mode in small units hides in the mean."""
     shift = (new.cost_matrix - old.cost_matrix) * fit.moment
     value_jitter = 3 * jnp.hypot(new.value_error, old.value_error)
-    state_values = jnp.abs(jnp.diag(new.cost_matrix * fit.moment)) + jnp.finfo(shift.dtype).eps * new.value
-    state_excess = (jnp.abs(jnp.diag(shift)) - value_jitter - 1000 * fit.residual) / state_values
+    state_values = jnp.abs(diagonal(new.cost_matrix * fit.moment)) + jnp.finfo(shift.dtype).eps * new.value
+    state_excess = (jnp.abs(diagonal(shift)) - value_jitter - 1000 * fit.residual) / state_values
     gain_shift, value_shift = jnp.linalg.norm(new.gain - old.gain), jnp.abs(shift.sum())
     gain_excess = (gain_shift - 3 * jnp.hypot(new.gain_error, old.gain_error)) / new.gain_size
     excess = jnp.maximum(jnp.maximum(gain_excess, (value_shift - value_jitter) / new.value), state_excess.max())

@@ -6,20 +6,29 @@ import jax.numpy as jnp
 from jax import Array
 
 from rhpg_jax._core import checks
-from rhpg_jax._core.factorizations import is_positive_definite, solve
-from rhpg_jax._core.linalg import all_finite
+from rhpg_jax._core.factorizations import is_positive_definite
+from rhpg_jax._core.linalg import all_finite, diagonal
 from rhpg_jax._core.pytree import is_traced, select
 from rhpg_jax._core.status import Status, first_fault
 from rhpg_jax._methods import horizon as horizons
-from rhpg_jax._methods.base import Conclusion, Method, Report, Sizes, Stage, all_positive
+from rhpg_jax._methods.base import (
+    Conclusion,
+    Method,
+    Report,
+    Sizes,
+    Stage,
+    all_positive,
+    check_sigma_fits,
+    checked_sigma,
+)
 from rhpg_jax._methods.quadratic import (
     MAX_RESCALINGS,
     Design,
     Fit,
     first_spread,
     fit_block,
-    improvement,
     is_degenerate,
+    minimize,
     rebalance,
     running_mean,
     unknowns,
@@ -31,17 +40,25 @@ _SEARCH_SHARE = 32  # with an open horizon, each stage but the last gets this fr
 _MAX_MISFIT = 0.02  # of the mean cost
 
 
-class _State(NamedTuple):
+class _Memory(NamedTuple):
     previous: horizons.Estimate
+    spread: Array  # (m, m) for the next stage's exploration
+    spent: Array  # queries so far
+    value_floor: Array  # below this, a cost counts as zero
+    search: horizons.Search
+
+
+class _State(NamedTuple):
+    gain: Array  # (m, n) the queries explore around it
     spread: Array  # (m, m) the exploration is spread @ eta
+    next_spread: Array  # (m, m) better suited to `fit`
     fit: Fit
     blocks: Array  # in `fit`
     planned: Array  # blocks for this stage
     rescalings: Array
-    spent: Array  # queries so far
+    spent: Array
+    value_floor: Array
     final: Array  # whether this stage takes the rest of the budget
-    value_floor: Array  # below this, a cost counts as zero
-    search: horizons.Search
 
 
 class LeastSquares(Method):
@@ -70,8 +87,12 @@ class LeastSquares(Method):
 
     def __init__(self, *, queries: Any = None, sigma: Any = None, tolerance: Any = None) -> None:
         self.queries = None if queries is None else checks.counts("queries", queries)
-        self.sigma = None if sigma is None else checks.positive("sigma", sigma, max_ndim=1)
+        self.sigma = checked_sigma(sigma)
         self.tolerance = None if tolerance is None else checks.positive("tolerance", tolerance)
+
+    @property
+    def _uneven(self) -> bool:
+        return self.queries is not None  # runs spend the rest of their budget at different stages
 
     def _design(self, sizes: Sizes) -> Design:
         d = unknowns(sizes.n + sizes.m)
@@ -90,8 +111,7 @@ class LeastSquares(Method):
                 f"LeastSquares handles n + m up to {MAX_SIZE}, but this problem has {size}, which means "
                 f"{unknowns(size):,} unknowns at each stage. Use TwoPoint or OnePoint, whose steps cost O(n^2)."
             )
-        if self.sigma is not None and self.sigma.shape not in [(), (sizes.m,)]:
-            raise ValueError(f"sigma has shape {self.sigma.shape}, but it must be a number or {(sizes.m,)}.")
+        check_sigma_fits(self.sigma, sizes)
         if self.queries is not None and not is_traced(self.queries):
             least = self._design(sizes).queries * (_SEARCH_SHARE if horizon is None else 2 * horizon + 2)
             if self.queries < least:
@@ -104,86 +124,92 @@ class LeastSquares(Method):
         design = self._design(sizes)
         return 6 * design.queries * design.terms
 
-    def _init(self, sizes: Sizes) -> _State:
+    def _init(self, sizes: Sizes) -> _Memory:
         n, m, dtype = sizes.n, sizes.m, sizes.dtype
         spread = first_spread(sizes) if self.sigma is None else jnp.diag(self.sigma.astype(dtype) * jnp.ones(m, dtype))
-        zero, none = jnp.zeros((), dtype), jnp.int32(0)
+        zero = jnp.zeros((), dtype)
         previous = horizons.Estimate(jnp.zeros((m, n), dtype), zero, zero, jnp.zeros((n, n), dtype), zero, zero)
-        fit, search = self._design(sizes).blank(), horizons.start_search(dtype)
-        return _State(previous, spread, fit, none, none, none, none, jnp.array(False), zero, search)
+        return _Memory(previous, spread, jnp.int32(0), zero, horizons.start_search(dtype))
 
-    def _blocks_left(self, state: _State, sizes: Sizes) -> Array:
+    def _blocks_left(self, spent: Array, sizes: Sizes) -> Array:
         assert self.queries is not None
-        return (self.queries - AUDIT_QUERIES - state.spent) // self._design(sizes).queries
+        return (self.queries - AUDIT_QUERIES - spent) // self._design(sizes).queries
 
-    def _begin(self, state: _State, stage: Stage) -> tuple[_State, Report]:
+    def _begin(self, memory: _Memory, stage: Stage) -> tuple[_State, Report]:
+        design, none = self._design(stage.sizes), jnp.int32(0)
         planned, final = jnp.int32(1), stage.h == 0
         if self.queries is not None:
-            left, total = (
-                self._blocks_left(state, stage.sizes),
-                self.queries // self._design(stage.sizes).queries,
-            )
+            left, total = self._blocks_left(memory.spent, stage.sizes), self.queries // design.queries
             if stage.open_horizon:
-                final |= state.search.confirmed | (left <= total // 4)
+                final |= memory.search.confirmed | (left <= total // 4)
                 share = total // _SEARCH_SHARE
             else:
                 # Errors of earlier stages reach the last gain only squared, so the last stage gets half.
                 share = total // (2 * jnp.maximum(stage.depth + stage.h, 1))
             planned = jnp.maximum(jnp.where(final, left, share), 1)
-        state = state._replace(blocks=jnp.int32(0), planned=planned, rescalings=jnp.int32(0), final=final)
-        return state, Report(state.previous.gain, jnp.int32(0), self._budget_fault(state, stage), jnp.zeros(()))
+        state = _State(
+            gain=memory.previous.gain,
+            spread=memory.spread,
+            next_spread=memory.spread,
+            fit=design.blank(),
+            blocks=none,
+            planned=planned,
+            rescalings=none,
+            spent=memory.spent,
+            value_floor=memory.value_floor,
+            final=final,
+        )
+        status = first_fault((self._is_exhausted(state, stage.sizes), Status.NOT_CONVERGED))
+        return state, Report(state.gain, none, status, jnp.zeros(()))
 
-    def _budget_fault(self, state: _State, stage: Stage) -> Array:
-        if self.queries is None:
-            return jnp.int32(0)
-        exhausted = (self._blocks_left(state, stage.sizes) < 1) & (state.blocks < state.planned)
-        return first_fault((exhausted, Status.NOT_CONVERGED))
+    def _is_exhausted(self, state: _State, sizes: Sizes) -> Any:
+        """Whether the stage needs a block that the budget cannot pay for."""
+        return self.queries is not None and (self._blocks_left(state.spent, sizes) < 1) & (state.blocks < state.planned)
 
     def _advance(self, state: _State, stage: Stage, draws: None) -> tuple[_State, Report]:
         """One block of queries. A first block whose exploration was far off only serves to rescale it."""
-        design, gain = self._design(stage.sizes), state.previous.gain
-        block = fit_block(design, stage.oracle, stage.noise.at(state.blocks + state.rescalings), gain, state.spread)
-        state = state._replace(spent=state.spent + design.queries)
-        kept = state._replace(fit=running_mean(state.fit, block, state.blocks + 1), blocks=state.blocks + 1)
+        sizes, design = stage.sizes, self._design(stage.sizes)
+        noise = stage.noise.at(state.blocks + state.rescalings)
+        fit = block = fit_block(design, stage.oracle, noise, state.gain, state.spread)
+        if self.queries is not None:
+            fit = running_mean(state.fit, block, state.blocks + 1)
+        state = state._replace(fit=fit, spent=state.spent + design.queries)
+        kept = state._replace(blocks=state.blocks + 1)
         if self.sigma is None:
-            spread, balanced = rebalance(design, block, state.spread, state.value_floor)
+            spread, balanced = rebalance(design, fit, state.spread, state.value_floor)
             planned = jnp.maximum(state.planned - 1, 1)
             retry = state._replace(spread=spread, rescalings=state.rescalings + 1, planned=planned)
-            kept = select(balanced | (state.blocks > 0) | (state.rescalings == MAX_RESCALINGS), kept, retry)
+            keep = balanced | (state.blocks > 0) | (state.rescalings == MAX_RESCALINGS)
+            kept = select(keep, kept, retry)._replace(next_spread=spread)
         state = kept
-        improved = gain + improvement(design, state.fit, state.spread, state.blocks)[0]
-        gain = jnp.where((state.blocks > 0) & all_finite(improved), improved, gain)
-        budget_fault = self._budget_fault(state, stage)
+        improved = state.gain + minimize(design, fit, state.spread, state.blocks).correction
+        gain = jnp.where((state.blocks > 0) & all_finite(improved), improved, state.gain)
+        overflow = Status.LOW_PRECISION if sizes.exact and sizes.dtype == jnp.float32 else Status.NON_FINITE_COST
         status = first_fault(
             (is_degenerate(block.moment), Status.DEGENERATE_X0),
-            (~all_finite(block.residual), self._overflow_status(stage.sizes)),
-            (budget_fault != 0, budget_fault),
+            (~all_finite(block.residual), overflow),
+            (self._is_exhausted(state, sizes), Status.NOT_CONVERGED),
         )
         progress = jnp.where(state.blocks < state.planned, jnp.minimum(state.blocks / state.planned, 1 - 1e-6), 1)
         return state, Report(gain, jnp.int32(design.queries), status, progress)
 
-    @staticmethod
-    def _overflow_status(sizes: Sizes) -> Status:
-        return Status.LOW_PRECISION if sizes.exact and sizes.dtype == jnp.float32 else Status.NON_FINITE_COST
-
-    def _conclude(self, state: _State, stage: Stage) -> tuple[_State, Conclusion]:
+    def _conclude(self, memory: _Memory, state: _State, stage: Stage) -> tuple[_Memory, Conclusion]:
         sizes, fit = stage.sizes, state.fit
         design = self._design(sizes)
         floor = jnp.where(stage.depth == 0, jnp.finfo(sizes.dtype).eps * fit.value(design), state.value_floor)
-        state = state._replace(value_floor=floor)
-        estimate, error = self._estimate(state, design)
+        estimate, error = self._estimate(state._replace(value_floor=floor), design)
         convex = all_finite(estimate.gain) & is_positive_definite(fit.blocks(design)[0])
         doubt = (3 if self.queries is None else 1) * estimate.gain_error / estimate.gain_size
-        conclusion, search, settled = Conclusion(last=state.final, error=error), state.search, jnp.array(True)
+        conclusion, search, settled = Conclusion(last=state.final, error=error), memory.search, jnp.array(True)
 
         if stage.open_horizon:
-            change = horizons.compare(state.previous, estimate, fit)
+            change = horizons.compare(memory.previous, estimate, fit)
             search = horizons.continue_search(search, change, fit.residual, self.queries is not None, sizes.max_steps)
             if self.queries is None:
-                settled = horizons.has_settled(state.search, search, change)
+                settled = horizons.has_settled(memory.search, search, change)
                 doubt = jnp.maximum(doubt, change.size)
             else:
-                settled = state.search.confirmed  # then this stage had the rest of the budget
+                settled = memory.search.confirmed  # then this stage had the rest of the budget
             last = state.final | settled
             background = fit.constant(design) + fit.residual
             wanted = ~last & convex & (state.blocks == state.planned)
@@ -191,21 +217,19 @@ class LeastSquares(Method):
             conclusion = Conclusion(jnp.where(last, 1, search.repeats), last, 0, error, queries, steps)
 
         status = jnp.where(conclusion.last | ~convex, self._verdict(sizes, state, convex, settled, doubt), 0)
-        spread = state.spread if self.sigma is not None else rebalance(design, fit, state.spread, floor)[0]
-        state = state._replace(previous=estimate, spread=spread, spent=state.spent + conclusion.queries, search=search)
-        return state, conclusion._replace(status=status)
+        memory = _Memory(estimate, state.next_spread, state.spent + conclusion.queries, floor, search)
+        return memory, conclusion._replace(status=status)
 
     @staticmethod
     def _estimate(state: _State, design: Design) -> tuple[horizons.Estimate, Array]:
         """What the stage's fit says of the optimum, and the standard errors (m, n) of its gain."""
         fit, blocks = state.fit, state.blocks.astype(design.sizes.dtype)
-        correction, error = improvement(design, fit, state.spread, blocks)
-        gain = state.previous.gain + correction
-        H_ee, H_ex, H_xx = fit.blocks(design)
-        cost_matrix = H_xx - H_ex.T @ solve(H_ee, H_ex)
+        correction, error, cost_matrix = minimize(design, fit, state.spread, blocks)
+        gain = state.gain + correction
         value = jnp.abs((cost_matrix * fit.moment).sum()) + state.value_floor
         # A gain that is zero has no relative error, so it is judged against the size at which gains matter.
-        typical_gain = jnp.sqrt(value / jnp.trace(H_ee) * (state.spread**2).sum() / jnp.trace(fit.moment))
+        curvature = diagonal(fit.blocks(design)[0]).sum()
+        typical_gain = jnp.sqrt(value / curvature * (state.spread**2).sum() / diagonal(fit.moment).sum())
         gain_size = jnp.linalg.norm(gain) + 1e-7 * typical_gain
         value_error = fit.standard_errors(blocks)[-1]
         return horizons.Estimate(gain, gain_size, jnp.linalg.norm(error), cost_matrix, value, value_error), error
@@ -219,7 +243,7 @@ class LeastSquares(Method):
             out_of_stages = Status.NOT_CONVERGED if sizes.dtype == jnp.float64 else Status.LOW_PRECISION
             return first_fault((convex & ~settled, out_of_stages), (inaccurate, Status.LOW_PRECISION))
         misfit = fit.residual * (fit.bend_size(state.blocks.astype(sizes.dtype)) if budgeted and sizes.noisy else 1)
-        mean_cost = fit.value(design) + jnp.trace(fit.blocks(design)[0])
+        mean_cost = fit.value(design) + diagonal(fit.blocks(design)[0]).sum()
         return first_fault(
             (misfit > _MAX_MISFIT * mean_cost, Status.NOT_QUADRATIC),
             (convex & ~settled, Status.NOT_CONVERGED),

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rhpg_jax._core.factorizations import inverse
-from rhpg_jax._core.linalg import all_finite
+from rhpg_jax._core.linalg import all_finite, congruence
 from rhpg_jax._methods.base import SIDE_QUERIES, Sizes, Stage
 from rhpg_jax._methods.quadratic import MAX_RESCALINGS, Design, fit_block, rebalance, unknowns
 
@@ -44,10 +44,9 @@ def run_pilot(stage: Stage, gain: Array, spread: Array) -> tuple[Survey, Array, 
 
     start = (jnp.int32(0), spread, spread, jnp.array(False), design.blank())
     attempts, used, spread, _, fit = lax.while_loop(unsettled, attempt, start)
-    undo = inverse(used)
     survey = Survey(
         level=fit.value(design) + fit.constant(design) + fit.residual,
-        curvature=undo.T @ fit.blocks(design)[0] @ undo,
+        curvature=congruence(fit.blocks(design)[0], inverse(used)),
         moment=fit.moment,
     )
     return survey, spread, attempts * design.queries

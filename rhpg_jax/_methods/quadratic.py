@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from rhpg_jax._core.factorizations import eigh, is_positive_definite, one_at_a_time, solve
-from rhpg_jax._core.linalg import all_finite
+from rhpg_jax._core.linalg import all_finite, diagonal, matmul
 from rhpg_jax._core.noise import Noise
 from rhpg_jax._methods.base import PERTURBATIONS, Oracle, Sizes
 
@@ -78,7 +78,7 @@ class Fit(NamedTuple):
 
     def standard_errors(self, blocks: Any = 1) -> Array:
         """Of the input terms and, last, of `value`, for a mean over `blocks` blocks."""
-        return self.residual * jnp.sqrt(jnp.diag(self.covariance) / blocks)
+        return self.residual * jnp.sqrt(diagonal(self.covariance) / blocks)
 
     def bend_size(self, blocks: Array) -> Array:
         """The size of a quartic term in the costs, in units of `residual`; 0 if noise can explain it."""
@@ -90,18 +90,20 @@ class Fit(NamedTuple):
 def fit_block(design: Design, oracle: Oracle, noise: Noise, gain: Array, spread: Array) -> Fit:
     """Make `design.queries` queries and fit them by QR."""
     m, dtype = design.sizes.m, design.sizes.dtype
+    noise = lax.optimization_barrier(noise)  # or XLA compiles twenty kernels to hoist the keys out of the caller's loop
     eta = noise.channel(PERTURBATIONS).uniform((design.queries, m), dtype)
-    x0, costs = oracle.sample(noise, gain, eta @ spread.T)
+    x0, costs = oracle.sample(noise, gain, matmul(eta, spread.T))
     z = jnp.hstack([eta, x0[:, : design.states]])
     rows, columns = np.triu_indices(z.shape[1])
     features = z[:, rows] * z[:, columns] * np.where(rows == columns, 1, 2).astype(dtype)[None]
     # The functionals whose errors matter: each input term, and the mean cost that x0 accounts for.
     state_terms = jnp.where(np.arange(len(rows)) < design.input_terms, 0, features.mean(axis=0))
-    functionals = jnp.vstack([jnp.eye(design.input_terms, len(rows), dtype=dtype), state_terms])
+    functionals = jnp.vstack([np.eye(design.input_terms, len(rows), dtype=dtype), state_terms])
     quartic = ((z**2 / (z**2).mean(axis=0, keepdims=True)).mean(axis=1)) ** 2
     if design.intercept:
         # On a sphere |x0|^2 is a constant too: one faint extra row keeps the two apart.
-        features = jnp.pad(features, ((0, 1), (0, 1))).at[:, -1].set(1).at[-1, -1].set(1e-3)
+        constant = np.append(np.ones(design.queries), 1e-3).astype(dtype)
+        features = jnp.hstack([jnp.pad(features, ((0, 1), (0, 0))), constant[:, None]])
         functionals = jnp.pad(functionals, ((0, 0), (0, 1)))
         costs, quartic = jnp.pad(costs, (0, 1)), jnp.pad(quartic, (0, 1))
 
@@ -114,8 +116,8 @@ def fit_block(design: Design, oracle: Oracle, noise: Noise, gain: Array, spread:
     residual = errors.max() * jnp.sqrt(((errors / errors.max()) ** 2).mean())  # squares could overflow
     influence = (errors / residual)[:, None] * (basis @ loadings)
     quartic -= basis @ (quartic @ basis)
-    bend = jnp.stack([quartic * residuals / residual, (quartic * errors / residual) ** 2, quartic**2])
-    bend = bend.mean(axis=1).at[1].divide(design.queries)
+    overlap, variance = quartic * residuals / residual, (quartic * errors / residual) ** 2 / design.queries
+    bend = jnp.stack([overlap, variance, quartic**2]).mean(axis=1)
     return Fit(coefficients, influence.T @ influence, residual, x0.T @ x0 / design.queries, bend)
 
 
@@ -146,19 +148,32 @@ def running_mean(mean: Fit, block: Fit, count: Array) -> Fit:
     return jax.tree.map(mix, in_new_units(mean), in_new_units(block))
 
 
-def improvement(design: Design, fit: Fit, spread: Array, blocks: Array) -> tuple[Array, Array]:
-    """What to add to the gain in order to minimise the fit (m, n), and its standard error (m, n)."""
+class Minimum(NamedTuple):
+    """Of a fit, over the gain."""
+
+    correction: Array  # (m, n) what to add to the gain
+    error: Array  # (m, n) its standard error
+    cost_matrix: Array  # (n, n) under the corrected gain
+
+
+def minimize(design: Design, fit: Fit, spread: Array, blocks: Array) -> Minimum:
+    """`fit` is a mean over `blocks` blocks. Its covariance reaches the gain to first order."""
     m, terms = design.sizes.m, design.input_terms
-    scale = jnp.abs(fit.coefficients[0])
+    H_ee, H_ex, H_xx = fit.blocks(design)
+    scale = jnp.abs(H_ee[0, 0])
+    identity = np.eye(m, dtype=design.sizes.dtype)
+    best, inverse_curvature = jnp.split(
+        solve(H_ee / scale, jnp.hstack([H_ex / scale, identity])), [design.states], axis=1
+    )
 
-    def correction(coefficients: Array) -> Array:
-        H = design.unpack(coefficients)
-        return spread @ solve(H[:m, :m], H[:m, m:])
+    def response(change: Array) -> Array:
+        H = design.unpack(change)
+        return matmul(matmul(spread, inverse_curvature), H[:m, m:] - matmul(H[:m, :m], best))
 
-    coefficients = fit.coefficients[:terms] / scale
-    sensitivity = jax.jacfwd(correction)(coefficients)
+    sensitivity = jax.vmap(response, out_axes=-1)(jnp.eye(terms, dtype=design.sizes.dtype))
     variance = ((sensitivity @ fit.covariance[:terms, :terms]) * sensitivity).sum(axis=-1)
-    return correction(coefficients), fit.residual / scale * jnp.sqrt(jnp.abs(variance) / blocks)
+    error = fit.residual / scale * jnp.sqrt(jnp.abs(variance) / blocks)
+    return Minimum(matmul(spread, best), error, H_xx - matmul(H_ex.T, best))
 
 
 def rebalance(design: Design, fit: Fit, spread: Array, floor: Any = 0.0) -> tuple[Array, Array]:
@@ -168,20 +183,20 @@ def rebalance(design: Design, fit: Fit, spread: Array, floor: Any = 0.0) -> tupl
     """
     m = design.sizes.m
     curvatures, directions = eigh(fit.blocks(design)[0])
-    doubt = 3 * jnp.diag(design.unpack(fit.standard_errors()[:-1]))[:m].max()
+    doubt = 3 * diagonal(design.unpack(fit.standard_errors()[:-1]))[:m].max()
     resolved = curvatures > doubt
     wanted = (fit.value(design) + 4 * fit.residual + floor) / m
     ratios = wanted / jnp.where(resolved, curvatures, doubt / 4)
     leeway = jnp.finfo(spread.dtype).eps ** -0.35 if design.sizes.exact and design.states else 30.0
     balanced = (resolved & (ratios < leeway) & (ratios > 1 / leeway)).all()
-    rescaled = spread @ (directions * jnp.sqrt(ratios)[None])
+    rescaled = matmul(spread, directions * jnp.sqrt(ratios)[None])
     return jnp.where(all_finite(rescaled), rescaled, spread), balanced
 
 
 def is_degenerate(moment: Array) -> Array:
     """Whether the initial states, whose mean x0 x0' this is, stay in a subspace."""
-    scale = jnp.sqrt(jnp.diag(moment))
-    margin = 16 * jnp.finfo(moment.dtype).eps * jnp.eye(len(moment), dtype=moment.dtype)
+    scale = jnp.sqrt(diagonal(moment))
+    margin = 16 * jnp.finfo(moment.dtype).eps * np.eye(len(moment), dtype=moment.dtype)
     return all_finite(moment) & ~is_positive_definite(moment / jnp.outer(scale, scale) - margin)
 
 

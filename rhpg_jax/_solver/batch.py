@@ -1,5 +1,6 @@
 """One compiled call for many runs of many settings, spread over the devices."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,37 +11,39 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rhpg_jax._core.pytree import is_traced
 from rhpg_jax._problems.base import Problem
+from rhpg_jax._solver.layout import Layout
 from rhpg_jax._solver.result import Result
 from rhpg_jax._solver.stages import Job, Program, learn
 
 _AXIS = "runs"
 
 
-def run_batch(problem: Problem, cells: Job, first_run: Any, count: int, program: Program) -> Result:
+def run_batch(problem: Problem, cells: Job, first_run: Any, count: int | None, program: Program) -> Result:
     """`count` results: all cells for run `first_run`, then all cells for the next run, and so on.
 
     `cells` has a leading axis over settings. Run i of a cell depends on that cell's key and on i alone.
+    With a `count` of None there is one result, without a leading axis.
     """
-    devices = program.layout.devices
+    devices, wanted = program.layout.devices, 0 if count is None else slice(count)
     arguments = (problem, cells, first_run)
-    if len(devices) > 1 and jax.process_count() == 1 and not is_traced(arguments):
-        # An argument pinned to one device could not otherwise enter a program that spans several.
+    if is_traced((arguments, jax.device_put(0))):  # inside the caller's transformation
+        return jax.tree.map(lambda leaf: leaf[wanted], problem._run(lambda: _compiled(*arguments, program)))
+
+    if jax.process_count() == 1:
+        # An argument pinned to one device could not otherwise enter a program on others.
         everywhere = NamedSharding(Mesh(np.array(devices), (_AXIS,)), PartitionSpec())
         arguments = jax.tree.map(
-            lambda leaf: jax.device_put(leaf, everywhere) if getattr(leaf, "committed", False) else leaf,
-            arguments,
+            lambda leaf: jax.device_put(leaf, everywhere) if getattr(leaf, "committed", False) else leaf, arguments
         )
-    outermost = not is_traced((arguments, jax.device_put(0)))  # only there may compiler options be given
-    compiled = _compiled_for_cpu if outermost and devices[0].platform == "cpu" else _compiled
-    padded = problem._run(lambda: compiled(*arguments, program))
-    if len(devices) > 1 and not is_traced(padded):
-        # XLA aborts if one CPU device waits long for another, as it would in the next operation.
-        jax.block_until_ready(padded)
-        if jax.process_count() > 1:
+    local = [device for device in devices if device.process_index == jax.process_index()]
+    with jax.default_device(local[0] if local else None):
+        padded = jax.block_until_ready(problem._run(lambda: _tuned_for(program.layout)(*arguments, program)))
+        if jax.process_count() > 1 and len(devices) > 1:
             from jax.experimental import multihost_utils
 
             padded = multihost_utils.process_allgather(padded, tiled=True)
-    return padded if len(padded.status) == count else jax.tree.map(lambda leaf: leaf[:count], padded)
+        # Cut on the host: slicing across devices takes milliseconds, and a compilation for each array.
+        return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[wanted], padded))
 
 
 def _padded_batch(problem: Problem, cells: Job, first_run: Array, program: Program) -> Result:
@@ -68,9 +71,23 @@ def _padded_batch(problem: Problem, cells: Job, first_run: Array, program: Progr
         return spread(problem, cells, first_run, places)
 
 
-_compiled = jax.jit(_padded_batch, static_argnames="program")
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,  # with AVX-512, random numbers cost a third less than at the default 256
-    "xla_cpu_copy_insertion_use_region_analysis": True,  # spares the inner loop a copy of each array that it carries
+# With AVX-512, random numbers cost a third less than at the default width of 256.
+_FOR_CPU = {"xla_cpu_prefer_vector_width": 512}
+# Region analysis spares the inner loop a copy of each array that it carries. Up to jaxlib 0.10 at least, it gives
+# wrong numbers in a loop that XLA hoists into one kernel, so the two are never on together. Few lanes need hoisting.
+_FOR_MANY_CPU_LANES = _FOR_CPU | {
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+    "xla_disable_hlo_passes": "small-while-loop-hoisting",
 }
-_compiled_for_cpu = jax.jit(_padded_batch, static_argnames="program", compiler_options=_CPU_OPTIONS)
+_MANY_LANES = 16
+_compiled, _compiled_for_cpu, _compiled_for_many_cpu_lanes = (
+    jax.jit(_padded_batch, static_argnames="program", compiler_options=options)
+    for options in (None, _FOR_CPU, _FOR_MANY_CPU_LANES)
+)
+
+
+def _tuned_for(layout: Layout) -> Callable[..., Result]:
+    """JAX allows compiler options only on the outermost call."""
+    if layout.devices[0].platform != "cpu":
+        return _compiled
+    return _compiled_for_many_cpu_lanes if layout.lanes >= _MANY_LANES else _compiled_for_cpu

@@ -41,6 +41,14 @@ def sizes_of(problem: Problem) -> Sizes:
     return Sizes(problem.n, problem.m, problem.dtype, problem._exact, problem._noisy, problem.max_steps)
 
 
+def _default_devices(single: bool) -> list[Any]:
+    """The one that `jax.default_device` names, if any. Otherwise all, or one of this process."""
+    chosen = jax.default_device.value
+    if isinstance(chosen, jax.Device):
+        return [chosen]
+    return jax.local_devices(backend=chosen)[:1] if single else jax.devices(chosen)
+
+
 def choose_layout(
     problem: Problem,
     method: Method,
@@ -60,7 +68,7 @@ def choose_layout(
         isinstance(devices, Sequence) and devices and all(isinstance(d, jax.Device) for d in devices)
     ):
         raise ValueError(f"devices must be a list of JAX devices such as jax.devices(), not {devices!r:.60}.")
-    devices = tuple(devices or jax.devices())
+    devices = tuple(devices or _default_devices(single=runs == 1 or problem._on_host))
     backend = _CPU if devices[0].platform == "cpu" else _ACCELERATOR
     unroll = backend.unroll if unroll is None else checks.static_count("unroll", unroll)
     if problem._on_host:  # one step of one run at a time, so that no episode is played in vain

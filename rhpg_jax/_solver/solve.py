@@ -67,15 +67,13 @@ def solve(
     if horizon is not None and stages > problem.max_steps:
         raise ValueError(f"horizon is {horizon}, but the problem allows rollouts of max_steps={problem.max_steps}.")
     method._check(sizes_of(problem), None if horizon is None else stages)
-    count = 1 if runs is None else checks.static_count("runs", runs)
-    if runs is None and devices is None:
-        devices = jax.local_devices()[:1]
+    count = None if runs is None else checks.static_count("runs", runs)
     layout = choose_layout(
         problem,
         method,
-        count,
+        count or 1,
         stages,
-        uneven=horizon is None,
+        uneven=horizon is None and method._uneven,
         devices=devices,
         lanes=lanes,
         block=block,
@@ -88,8 +86,7 @@ def solve(
         )
     cell = jax.tree.map(_with_leading_axis, Job(checks.key_words(key), method, np.int32(stages), None))
     program = Program(stages, horizon is None, snapshots, layout)
-    result = run_batch(problem, cell, checks.whole_number("first_run", first_run), count, program)
-    return result if runs is not None else jax.tree.map(lambda leaf: leaf[0], result)
+    return run_batch(problem, cell, checks.whole_number("first_run", first_run), count, program)
 
 
 def _with_leading_axis(leaf: Any) -> Any:

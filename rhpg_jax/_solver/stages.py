@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from rhpg_jax._core.counter import Counter
@@ -40,20 +41,34 @@ class Program(NamedTuple):
     layout: Layout
 
 
-class _Learner(NamedTuple):
-    """The part of a run that changes within a stage."""
+class _Tally(NamedTuple):
+    """What a run has to show so far. It freezes when the run fails or ends."""
 
-    state: Any  # the method's
-    gain: Array
+    gain: Array  # (m, n)
     status: Array
-    progress: Array
     queries: Counter
     simulated_steps: Array
-    snapshots: Any  # a `History` of this stage
+
+    def charge(self, queries: Any, steps: Any) -> "_Tally":
+        return self._replace(
+            queries=self.queries.add(jnp.asarray(queries)), simulated_steps=self.simulated_steps + steps
+        )
+
+
+class _Learner(NamedTuple):
+    """A run within one stage."""
+
+    state: Any  # the method's
+    tally: _Tally
+    progress: Array
+    snapshots: History
 
 
 class _Run(NamedTuple):
-    learner: Any  # a `_Learner`; None while the learner is carried apart
+    """A run between stages."""
+
+    memory: Any  # the method's
+    tally: _Tally
     gains: Array  # (stages, m, n) in the order they were learnt
     repeats: Array  # (stages,)
     summary: Any  # the problem's
@@ -70,28 +85,28 @@ def learn(problem: Problem, jobs: Job, indices: Array, program: Program) -> Resu
         """Each run's noise: stream 0 for the audit, then one for each stage."""
         return jax.vmap(lambda key, index: Noise.start(*key).at(index, number).branch())(jobs.key, indices)
 
-    def learn_stage(runs: _Run, depth: Array) -> _Run:
+    def learn_stage(runs: _Run, depth: Array) -> tuple[_Run, History]:
         noises = streams(depth + 1)
         begun = jax.vmap(functools.partial(loop.begin, depth))(runs, jobs, noises)
         learners = advance_until_done(
             functools.partial(loop.advance, depth),
-            lambda learner: (learner.progress < 1) & (learner.status == 0),
+            lambda learner: (learner.progress < 1) & (learner.tally.status == 0),
             begun,
-            (runs._replace(learner=None), jobs._replace(key=None), noises),
+            (runs, jobs, noises),
             program.layout.lanes,
         )
-        return jax.vmap(functools.partial(loop.conclude, depth))(runs, learners, jobs, noises)
+        return jax.vmap(functools.partial(loop.conclude, depth))(runs, learners, jobs, noises), learners.snapshots
+
+    def skip_stage(runs: _Run, depth: Array) -> tuple[_Run, History]:
+        return runs, jax.vmap(loop.snapshot)(runs.tally)
 
     def scan_step(runs: _Run, depth: Array) -> tuple[_Run, History | None]:
-        runs = lax.cond(runs.active.any(), learn_stage, lambda runs, _: runs, runs, depth)
-        snapshots = jax.vmap(select)(
-            runs.repeats[:, depth] > 0, runs.learner.snapshots, jax.vmap(loop.snapshot)(runs.learner)
-        )
+        runs, snapshots = lax.cond(runs.active.any(), learn_stage, skip_stage, runs, depth)
         return runs, snapshots if program.history else None
 
     runs, history = lax.scan(scan_step, jax.vmap(loop.start)(jobs), jnp.arange(program.stages, dtype=jnp.int32))
     # Skipped as a whole if every run has failed, so that a Python simulator is left in peace.
-    runs = lax.cond((runs.learner.status == 0).any(), jax.vmap(loop.audit), lambda runs, _: runs, runs, streams(0))
+    runs = lax.cond((runs.tally.status == 0).any(), jax.vmap(loop.audit), lambda runs, _: runs, runs, streams(0))
     return jax.vmap(loop.result, (0, 1))(runs, history)
 
 
@@ -105,11 +120,10 @@ class _Loop:
         m, n, dtype = self.sizes.m, self.sizes.n, self.sizes.dtype
         fault = self.problem._fault()
         status = jnp.where(fault != 0, fault, job.method._fault())
-        gain, zero = jnp.zeros((m, n), dtype), jnp.zeros((), dtype)
-        queries = Counter(jnp.uint32(0), jnp.uint32(0))
-        learner = _Learner(job.method._init(self.sizes), gain, status, zero, queries, zero, None)
+        no_queries = Counter(jnp.uint32(0), jnp.uint32(0))
         return _Run(
-            learner._replace(snapshots=self.snapshot(learner)),
+            job.method._init(self.sizes),
+            _Tally(jnp.zeros((m, n), dtype), status, no_queries, jnp.zeros((), dtype)),
             gains=jnp.zeros((self.program.stages, m, n), dtype),
             repeats=jnp.zeros(self.program.stages, dtype),
             summary=self.problem._terminal_summary(),
@@ -120,9 +134,9 @@ class _Loop:
 
     def begin(self, depth: Array, run: _Run, job: Job, noise: Noise) -> _Learner:
         stage = self._stage(depth, run, job, noise)
-        fresh = run.learner._replace(progress=jnp.zeros_like(run.learner.progress))
-        begun = self._absorb(fresh, *job.method._begin(fresh.state, stage), stage)
-        return select(run.active, begun, fresh._replace(progress=jnp.ones_like(fresh.progress)))
+        fresh = _Learner(None, run.tally, jnp.zeros((), self.sizes.dtype), self.snapshot(run.tally))
+        begun = self._absorb(fresh, *job.method._begin(run.memory, stage), stage)
+        return select(run.active, begun, fresh._replace(state=begun.state, progress=jnp.ones_like(fresh.progress)))
 
     def advance(self, depth: Array, learners: _Learner, settings: tuple[_Run, Job, Noise]) -> _Learner:
         """One block for many runs. Drawing it steps first and runs second spares a transposition."""
@@ -139,71 +153,52 @@ class _Loop:
         return jax.vmap(advance, (1, 0, 0, 0, 0))(draws, learners, *settings)
 
     def conclude(self, depth: Array, run: _Run, learner: _Learner, job: Job, noise: Noise) -> _Run:
-        stage = self._stage(depth, run, job, noise)
-        state, conclusion = job.method._conclude(learner.state, stage)
-        concluded = learner._replace(
-            state=state,
-            status=jnp.asarray(conclusion.status, jnp.int32),
-            queries=learner.queries.add(jnp.asarray(conclusion.queries)),
-            simulated_steps=learner.simulated_steps + conclusion.simulated_steps,
-        )
-        learner = select(learner.status == 0, concluded, learner)
-        repeats = jnp.where(learner.status == 0, jnp.asarray(conclusion.repeats, self.sizes.dtype), 1)
-        tail = self._extend(self._tail(depth, run), learner.gain, repeats)
-        finished = _Run(
-            learner,
+        """A run that is no longer active adds an empty stage, and its memory is of no further use."""
+        stage, tally = self._stage(depth, run, job, noise), learner.tally
+        memory, conclusion = job.method._conclude(run.memory, learner.state, stage)
+        concluded = tally.charge(conclusion.queries, conclusion.simulated_steps)._replace(status=conclusion.status)
+        tally = select(run.active & (tally.status == 0), concluded, tally)
+        going = run.active & (tally.status == 0)
+        repeats = jnp.where(going, conclusion.repeats, run.active).astype(self.sizes.dtype)
+        tail = self._extend(self._tail(depth, run), jnp.where(run.active, tally.gain, 0), repeats)
+        return _Run(
+            memory,
+            tally,
             gains=tail.gains,
             repeats=run.repeats.at[depth].set(repeats),
             summary=tail.summary,
-            error=conclusion.error,
-            active=(learner.status == 0) & (stage.h > 0) & ~jnp.asarray(conclusion.last),
-            capped=run.capped if stage.stop is None else run.capped | ~stage.stop(learner.gain),
+            error=select(run.active, conclusion.error, run.error),
+            active=going & (stage.h > 0) & ~jnp.asarray(conclusion.last),
+            capped=run.capped if stage.stop is None else run.capped | (run.active & ~stage.stop(tally.gain)),
         )
-        return select(run.active, finished, run)
 
     def audit(self, run: _Run, noise: Noise) -> _Run:
         """No run is OK unless its gain stabilises the plant."""
-        learner = run.learner
-        verdict, queries = self.problem._audit(learner.gain, noise)
-        audited = learner._replace(
-            status=first_fault((run.capped, Status.CAPPED), (verdict != 0, verdict)),
-            queries=learner.queries.add(jnp.asarray(queries)),
-            simulated_steps=learner.simulated_steps + float(queries * self.sizes.max_steps),
-        )
-        return run._replace(learner=select(learner.status == 0, audited, learner))
+        verdict, queries = self.problem._audit(run.tally.gain, noise)
+        audited = run.tally.charge(queries, float(queries * self.sizes.max_steps))
+        audited = audited._replace(status=first_fault((run.capped, Status.CAPPED), (verdict != 0, verdict)))
+        return run._replace(tally=select(run.tally.status == 0, audited, run.tally))
 
     def result(self, run: _Run, history: History | None) -> Result:
-        learner, used = run.learner, (run.repeats > 0).sum()
+        tally, used = run.tally, (run.repeats > 0).sum()
         order = (used - 1 - jnp.arange(self.program.stages)) % self.program.stages
         history = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), history)
-        return Result(
-            run.gains[order],
-            run.repeats[order],
-            learner.status,
-            learner.queries,
-            learner.simulated_steps,
-            run.error,
-            history,
-        )
+        gains, repeats = run.gains[order], run.repeats[order]
+        return Result(gains, repeats, tally.status, tally.queries, tally.simulated_steps, run.error, history)
 
-    def snapshot(self, learner: _Learner) -> History:
-        """The learner as it is now, once for each snapshot of a stage."""
-        now = History(learner.gain, learner.queries.total())
+    def snapshot(self, tally: _Tally) -> History:
+        """The run as it is now, once for each snapshot of a stage."""
+        now = History(tally.gain, tally.queries.total())
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.program.history, *leaf.shape)), now)
 
     def _absorb(self, learner: _Learner, state: Any, report: Report, stage: Stage) -> _Learner:
-        moved = learner._replace(
-            state=state,
-            gain=report.gain,
-            status=report.status,
-            progress=report.progress.astype(self.sizes.dtype),
-            queries=learner.queries.add(report.queries),
-            simulated_steps=learner.simulated_steps + report.queries.astype(self.sizes.dtype) * stage.oracle.steps,
-        )
-        # A snapshot follows the run until its share of the stage is done.
-        shares = jnp.arange(1, self.program.history + 1, dtype=self.sizes.dtype) / max(self.program.history, 1)
-        snapshots = jax.vmap(select)(shares > learner.progress, self.snapshot(moved), learner.snapshots)
-        return moved._replace(snapshots=snapshots)
+        dtype, count = self.sizes.dtype, self.program.history
+        tally = learner.tally.charge(report.queries, report.queries.astype(dtype) * stage.oracle.steps)
+        tally, snapshots = tally._replace(gain=report.gain, status=report.status), learner.snapshots
+        if count:  # a snapshot follows the run until its share of the stage is done
+            shares = np.arange(1, count + 1, dtype=dtype) / count
+            snapshots = jax.vmap(select)(shares > learner.progress, self.snapshot(tally), snapshots)
+        return _Learner(state, tally, report.progress.astype(dtype), snapshots)
 
     def _tail(self, depth: Array, run: _Run) -> Tail:
         return Tail(run.gains, run.repeats if self.program.open_horizon else None, depth, run.summary)

@@ -8,7 +8,7 @@ import rhpg_jax as rhpg
 from rhpg_jax._cli.devices import one_cpu_device_per_core
 from rhpg_jax._cli.tables import table
 
-RUNS, MAX_STEPS = 100, 1_000_000
+RUNS, STEP_CAP = 100, 1_000_000
 _SCHEDULE = optax.sgd(lambda i: 1 / (i + 1000.0))
 
 
@@ -28,7 +28,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
 
 
 def describe(name: str, options: dict[str, Any]) -> str:
-    summary = rhpg.studies.sample_complexity(rhpg.load_plant(name), runs=RUNS, max_steps=MAX_STEPS, **options).summary()
+    summary = rhpg.studies.sample_complexity(rhpg.load_plant(name), runs=RUNS, step_cap=STEP_CAP, **options).summary()
     return f"{summary['slope']:.2f} ({sum(summary['capped'])} capped, {sum(summary['diverged'])} diverged)"
 
 

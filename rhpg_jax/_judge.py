@@ -1,18 +1,21 @@
 """Judge a gain against the model."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
 
 from rhpg_jax._core import checks
 from rhpg_jax._model.host import float64_on_cpu, in_float64, optimum, spectral_radius
-from rhpg_jax._model.matrices import Model, as_matrix
+from rhpg_jax._model.matrices import as_matrix
+from rhpg_jax._model.model import Model
 from rhpg_jax._model.riccati import lyapunov
 from rhpg_jax._problems.lqr import LQR, require_lqr
 
 
-class Evaluation(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Evaluation:
     """How good a gain is. Each field is a number, or an array over the gains' leading axes.
 
     Attributes:

@@ -11,7 +11,7 @@ import scipy.sparse
 
 import rhpg_jax as rhpg
 from rhpg_jax._core.counter import Counter
-from rhpg_jax._files.plants import file_stem, plain_text
+from rhpg_jax._files.names import file_stem, plain_text
 from rhpg_jax._solver.result import History
 from tests.helpers import DI, ROOT, matrices, optimal_gain
 

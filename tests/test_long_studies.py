@@ -135,7 +135,7 @@ def test_progress_shows_the_time_left_in_a_terminal(monkeypatch):
     termios.tcsetwinsize(writer, (24, 100))
     with open(writer, "w") as terminal, open(reader, "rb", buffering=0) as screen:
         monkeypatch.setattr(sys, "stderr", terminal)
-        with progress_bar(10, "study") as bar:
+        with progress_bar(10, 0, "study") as bar:
             bar.update(5)
         terminal.write("end\n")
         shown = b""

@@ -79,7 +79,8 @@ def test_agrees_with_scipy_in_any_units_and_at_any_scale(seed):
 
 def test_derivatives_match_finite_differences():
     def solution(A, B, Q, R, S):
-        return rhpg.dare(A, B, (Q + Q.T) / 2, (R + R.T) / 2, S)[:2]
+        found = rhpg.dare(A, B, (Q + Q.T) / 2, (R + R.T) / 2, S)
+        return found.K, found.P
 
     jax.test_util.check_grads(jax.jit(solution), random_plant(3), 1, ("fwd", "rev"), eps=1e-6, atol=1e-6, rtol=1e-6)
 

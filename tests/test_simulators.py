@@ -166,7 +166,7 @@ def angle_and_rate(observation):
 def test_pendulum():
     env = gymnasium.wrappers.RecordEpisodeStatistics(gymnasium.make("Pendulum-v1"))
     options = {"x_init": 0.02, "y_init": 0.02}
-    problem = rhpg.from_gymnasium(env, state=angle_and_rate, reset_options=options)
+    problem = rhpg.from_gymnasium(env, to_state=angle_and_rate, reset_options=options)
     result = rhpg.solve(problem, rhpg.LeastSquares(sigma=0.1), KEY)
     A, B = np.array([[1.0375, 0.05], [0.75, 1]]), np.array([[0.0075], [0.15]])
     assert result.ok

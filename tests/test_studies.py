@@ -23,9 +23,9 @@ def test_first_hit_counts_exactly_and_reports_caps():
         SCALAR,
         lambda eps, steps: rhpg.OnePoint(steps, 1.0, walk),
         eps=[0.25, 0.04, 1e-4],
-        horizons=[1, 2, 1],
+        horizon=[1, 2, 1],
         runs=50,
-        max_steps=2000,
+        step_cap=2000,
     )
     last, first = np.ravel(rhpg.theory.riccati_recursion(SCALAR, 2)[0])
     expected = [np.ceil((first - 0.25) * 64), np.ceil((first - 0.2) * 64) + np.ceil((last - 0.04) * 64), 2000]
@@ -49,7 +49,7 @@ def test_a_study_is_one_call_and_pieces_change_nothing(monkeypatch):
 
 @pytest.mark.slow
 def test_budget_rule_has_slope_two_and_its_budget_suffices():
-    series = studies.sample_complexity(SCALAR, rule="budget", eps=[0.12, 0.07, 0.04], horizons=[3], runs=200)
+    series = studies.sample_complexity(SCALAR, rule="budget", eps=[0.12, 0.07, 0.04], horizon=[3], runs=200)
     assert 1.7 < series.slope < 2.3
     fresh = rhpg.solve(SCALAR, rhpg.OnePoint(int(series.mean[-1] / 3)), jax.random.key(9), horizon=3, runs=300)
     assert 0.82 < (errors(fresh.K, optimal_gain(SCALAR)) <= 0.04).mean() < 0.96
@@ -110,7 +110,7 @@ def test_error_propagation_against_a_numpy_loop():
         ({"eps": [0.1, -1]}, "eps must be positive"),
         ({"runs": 0}, "runs must be positive"),
         ({"seed": -1}, "seed must not be negative"),
-        ({"horizons": [1, 2]}, "horizons has shape"),
+        ({"horizon": [1, 2]}, "horizon has shape"),
         ({"method": lambda eps, steps: rhpg.OnePoint(steps, 1, optax.sgd(eps))}, "vary only in numbers"),
     ],
 )

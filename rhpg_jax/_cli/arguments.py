@@ -20,8 +20,7 @@ _MATRICES = {
 
 def add_plant_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
-        "plant",
-        "Each X is the name of a variable in the file, a number (times the identity) or a JSON matrix.",
+        "plant", "Each X is the name of a variable in the file, a number (times the identity) or a JSON matrix."
     )
     for name, meaning in _MATRICES.items():
         group.add_argument(f"--{name}", type=_name_or_value, metavar="X", help=meaning)

@@ -14,9 +14,9 @@ from rhpg_jax._cli.arguments import add_output_options
 from rhpg_jax._cli.devices import one_cpu_device_per_core
 from rhpg_jax._cli.tables import table
 from rhpg_jax._core import checks
+from rhpg_jax._files.atomic import check_writable, write_atomically
+from rhpg_jax._files.formats import FORMAT, strict_json, versions
 from rhpg_jax._files.plants import load_plant
-from rhpg_jax._files.results import versions
-from rhpg_jax._files.storage import check_writable, strict_json, write_atomically
 from rhpg_jax._methods.one_point import OnePoint
 from rhpg_jax._plotting import describe, panels, save_figure
 from rhpg_jax._solver.layout import choose_layout
@@ -54,7 +54,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     sweep = [_measure(arguments, runs) for runs in _RUNS if runs <= most]
     settings = [_measure(arguments, min(most, _SETTINGS_RUNS), *setting) for setting in _LOOP_SETTINGS]
-    report = {"format": 1, "device": device, "plant": arguments.plant, "versions": versions()}
+    report = {"format": FORMAT, "device": device, "plant": arguments.plant, "versions": versions()}
     report |= {"sweep": sweep, "settings": settings}
     write_atomically(data, strict_json(report, indent=1).encode(), overwrite=arguments.overwrite)
     save_figure(_plot(device, sweep, settings), figure, overwrite=arguments.overwrite)

@@ -5,7 +5,7 @@ import dataclasses
 
 from rhpg_jax._cli.arguments import PLANT_HELP, add_output_options, add_plant_options, read_plant
 from rhpg_jax._cli.tables import number, table
-from rhpg_jax._files.storage import strict_json
+from rhpg_jax._files.formats import FORMAT, strict_json
 from rhpg_jax.theory import Bounds, bounds
 
 _CONSTANTS = ("P_max", "a", "phi", "C1", "C2", "C3", "C_m", "mu", "L")
@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     name, problem = read_plant(arguments.plant, arguments)
     found = bounds(problem, arguments.eps, zeta=arguments.zeta, sigma=arguments.sigma)
-    report = {"format": 1, "plant": name, **dataclasses.asdict(found)}
+    report = {"format": FORMAT, "plant": name, **dataclasses.asdict(found)}
     print(strict_json(report) if arguments.json else _describe(name, found))
     return 0
 
@@ -34,10 +34,7 @@ def _describe(name: str, found: Bounds) -> str:
     if found.failed_assumptions:
         parts.append("\n  ".join(["The guarantee does not hold for this plant:", *found.failed_assumptions]))
     overview = [
-        (
-            "horizon N",
-            f"{number(found.horizon, 'd')} ({number(found.unrounded_horizon, '.2f')} before rounding)",
-        ),
+        ("horizon N", f"{number(found.horizon, 'd')} ({number(found.unrounded_horizon, '.2f')} before rounding)"),
         ("P*-norm of the closed loop", number(found.closed_loop_norm, ".5f")),
         ("success probability", number(found.success_probability)),
         ("sure to stabilise for eps below", number(found.stabilizing_eps)),

@@ -5,8 +5,9 @@ from pathlib import Path
 
 from rhpg_jax._cli.arguments import PLANT_HELP, add_output_options, add_plant_options, read_plant
 from rhpg_jax._cli.tables import number, table
-from rhpg_jax._files.plants import file_stem
-from rhpg_jax._files.storage import check_writable, strict_json
+from rhpg_jax._files.atomic import check_writable
+from rhpg_jax._files.formats import FORMAT, strict_json
+from rhpg_jax._files.names import file_stem
 from rhpg_jax._plotting import save_figure
 from rhpg_jax.studies import error_propagation, plot_propagation
 
@@ -43,7 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
         "exponential_bound": found.exponential_bound,
     }
     if arguments.json:
-        print(strict_json({"format": 1, "plant": name, "stage_error": found.stage_error, **columns}))
+        print(strict_json({"format": FORMAT, "plant": name, "stage_error": found.stage_error, **columns}))
     else:
         rows = [[number(value, ".4g") for value in row] for row in zip(*columns.values(), strict=True)]
         print(f"{table([list(columns), *rows])}\n\nFigure and data: {folder}")

@@ -1,6 +1,7 @@
 """Learn a gain for one plant, and judge it against the Riccati optimum."""
 
 import argparse
+import dataclasses
 import sys
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,9 @@ from rhpg_jax._cli.solve_figure import plot_run
 from rhpg_jax._cli.tables import number, table
 from rhpg_jax._core import checks
 from rhpg_jax._core.status import Status
+from rhpg_jax._files.atomic import check_writable
+from rhpg_jax._files.formats import FORMAT, check_array_suffix, strict_json
 from rhpg_jax._files.results import save_result
-from rhpg_jax._files.storage import check_array_suffix, check_writable, strict_json
 from rhpg_jax._judge import evaluate
 from rhpg_jax._methods.base import Method
 from rhpg_jax._methods.least_squares import LeastSquares
@@ -33,15 +35,10 @@ _HORIZON_ERROR = 0.002  # of |K*|
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("plant", help=PLANT_HELP)
     parser.add_argument(
-        "--method",
-        choices=["least-squares", *_DEFAULT_STEPS],
-        default="least-squares",
-        help="(default: least-squares)",
+        "--method", choices=["least-squares", *_DEFAULT_STEPS], default="least-squares", help="(default: least-squares)"
     )
     parser.add_argument(
-        "--horizon",
-        type=int,
-        help="stages (default: least squares finds it; otherwise it is taken from the model)",
+        "--horizon", type=int, help="stages (default: least squares finds it; otherwise it is taken from the model)"
     )
     parser.add_argument("--steps", type=int, help="for each stage (default: 300000 one-point, 30000 two-point)")
     parser.add_argument("--baseline", action="store_true", help="subtract a learnt baseline (one-point only)")
@@ -65,7 +62,7 @@ def run(arguments: argparse.Namespace) -> int:
     result = solve(problem, method, jax.random.key(seed), horizon=horizon, history=history)
 
     report = {
-        "format": 1,
+        "format": FORMAT,
         "plant": name,
         "method": arguments.method,
         "seed": seed,
@@ -77,7 +74,7 @@ def run(arguments: argparse.Namespace) -> int:
         "queries": result.queries,
         "horizon": int(result.horizon),
         "K_optimal": K_star,
-        **evaluate(problem, result.K)._asdict(),
+        **dataclasses.asdict(evaluate(problem, result.K)),
     }
     print(strict_json(report) if arguments.json else _describe(report, problem, arguments.discretize))
     if arguments.out:

@@ -35,7 +35,7 @@ class Status(enum.IntEnum):
 
 _FLOAT64 = 'turn on float64 with jax.config.update("jax_enable_x64", True) and pass float64 arrays'
 _MESSAGES = {
-    Status.OK: "The run finished and its gain stabilises the plant.",
+    Status.OK: "The gain stabilises the plant.",
     Status.DIVERGED: (
         "The gain overflowed, and the run froze at its last finite value. Use smaller steps, or leave out "
         "`optimizer` and `sigma` so that pilot queries set them."
@@ -65,7 +65,7 @@ _MESSAGES = {
         "The initial states stay in a subspace, so part of the gain cannot be learnt. Make x0 vary in every "
         "direction, and drop states that are functions of the others."
     ),
-    Status.CAPPED: "A stage used all its steps before the study's rule stopped it. Raise `max_steps`.",
+    Status.CAPPED: "A stage used all its steps before the study's rule stopped it. Raise `step_cap`.",
     Status.BAD_SETTINGS: "A count or a scale of the method is zero, negative or not finite. Make it positive.",
     Status.NON_FINITE_MATRIX: "A matrix holds NaN or infinity. Replace those entries.",
     Status.BAD_WEIGHTS: (
@@ -91,6 +91,17 @@ def first_fault(*faults: tuple[Any, Any]) -> jax.Array:
     return status
 
 
-def messages(status: Any) -> Any:
-    """The message of a status code, or nested lists of messages for an array of codes."""
-    return np.vectorize(lambda code: Status(code).message, otypes=[object])(np.asarray(status)).tolist()
+class HasStatus:
+    """An answer with a `status`: one code, or an array of them."""
+
+    status: jax.Array
+
+    @property
+    def ok(self) -> jax.Array:
+        """Whether the answer can be used. Its gain then stabilises the plant."""
+        return self.status == Status.OK.value
+
+    @property
+    def message(self) -> Any:
+        """What the status means and what to change: a string, or nested lists of them."""
+        return np.vectorize(lambda code: Status(code).message, otypes=[object])(np.asarray(self.status)).tolist()

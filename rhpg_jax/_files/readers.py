@@ -24,11 +24,9 @@ def read_variables(path: Path, max_bytes: float = MAX_PLANT_BYTES) -> dict[str, 
     if path.is_dir():
         raise ValueError(f"{path} is a folder; give one file.")
     with path.open("rb") as file:
-        if (
-            path.stat().st_size > max_bytes
-            or len(content := file.read(-1 if math.isinf(max_bytes) else int(max_bytes) + 1)) > max_bytes
-        ):
-            raise ValueError(f"{path} is larger than the limit of {max_bytes / 2**20:.0f} MiB.")
+        content = file.read(-1 if math.isinf(max_bytes) else int(max_bytes) + 1)  # a pipe has no size to ask for
+    if len(content) > max_bytes:
+        raise ValueError(f"{path} is larger than the limit of {max_bytes / 2**20:.0f} MiB.")
     if content.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise ValueError(f"{path} is a MATLAB v7.3 (HDF5) file. Save it again with save(..., '-v7').")
     if content.startswith(b"\x93NUMPY"):

@@ -1,30 +1,18 @@
 """Save and load what `solve` returns."""
 
-import importlib.metadata
 import os
-import platform
 from pathlib import Path
 from typing import Any
 
 from rhpg_jax._core.counter import Counter
-from rhpg_jax._files.storage import read_arrays, write_arrays
+from rhpg_jax._files.formats import read_arrays, write_arrays
 from rhpg_jax._solver.result import History, Result
-from rhpg_jax._version import __version__
 
 _ALWAYS = ("gains", "repeats", "status", "queries", "simulated_steps")
 
 
-def versions() -> dict[str, str]:
-    libraries = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "optax", "numpy")}
-    return {"rhpg_jax": __version__, "python": platform.python_version(), **libraries}
-
-
 def save_result(
-    result: Result,
-    path: str | os.PathLike[str],
-    *,
-    notes: dict[str, Any] | None = None,
-    overwrite: bool = False,
+    result: Result, path: str | os.PathLike[str], *, notes: dict[str, Any] | None = None, overwrite: bool = False
 ) -> None:
     """Write a result atomically to a .npz or .mat file, which NumPy or MATLAB opens without this package.
 
@@ -39,7 +27,7 @@ def save_result(
         arrays["K_error"] = result.K_error
     if result.history is not None:
         arrays |= {"history_K": result.history.K, "history_queries": result.history.queries}
-    about = {"convention": "u = -Kx", "notes": notes or {}, "versions": versions()}
+    about = {"convention": "u = -Kx", "notes": notes or {}}
     write_arrays(Path(path), "result", arrays, about, overwrite=overwrite)
 
 

@@ -125,11 +125,7 @@ def fit_block(design: Design, oracle: Oracle, noise: Noise, gain: Array, spread:
 def _regress(features: Array, costs: Array, functionals: Array) -> tuple[Array, Array, Array]:
     """An orthonormal basis of the features, the coefficients, and the functionals in that basis."""
     basis, triangle = jnp.linalg.qr(features)
-    return (
-        basis,
-        solve_triangular(triangle, costs @ basis),
-        solve_triangular(triangle, functionals.T, trans="T"),
-    )
+    return (basis, solve_triangular(triangle, costs @ basis), solve_triangular(triangle, functionals.T, trans="T"))
 
 
 def running_mean(mean: Fit, block: Fit, count: Array) -> Fit:

@@ -1,1 +1,1 @@
-"""What needs the matrices: their checks, the Riccati reference and the judge of a gain."""
+"""What needs the matrices: their checks, and the Riccati reference."""

@@ -8,8 +8,7 @@ import jax
 import jax.experimental
 import numpy as np
 
-from rhpg_jax._core.status import Status
-from rhpg_jax._model.matrices import Model
+from rhpg_jax._model.model import Model
 from rhpg_jax._model.riccati import riccati_recursion, solve_riccati
 
 
@@ -28,10 +27,10 @@ def in_float64(model: Model) -> Model:
 def optimum(model: Model) -> tuple[np.ndarray, np.ndarray]:
     """K* and P*; raises if there are none."""
     with float64_on_cpu():
-        K, P, status = map(np.asarray, solve_riccati(in_float64(model)))
-    if status != Status.OK:
-        raise ValueError(Status(int(status)).message)
-    return K, P
+        solution = jax.device_get(solve_riccati(in_float64(model)))
+    if not solution.ok:
+        raise ValueError(solution.message)
+    return solution.K, solution.P
 
 
 def finite_horizon_optimum(model: Model, terminal: Any, horizon: int) -> tuple[np.ndarray, np.ndarray]:

@@ -4,8 +4,9 @@ Doubling on a slightly raised Q finds a stabilising gain even where Q misses an 
 method then descends from it to the solution for the true Q. Both need only products and linear solves.
 """
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,29 +14,23 @@ from jax import Array, lax
 
 from rhpg_jax._core.factorizations import inverse, solve
 from rhpg_jax._core.linalg import all_finite, congruence, matmul, steps_to_rest, symmetrize
-from rhpg_jax._core.status import Status, first_fault, messages
-from rhpg_jax._model.matrices import Model, as_model, definite_diagonal, value_fault
+from rhpg_jax._core.status import HasStatus, Status, first_fault
+from rhpg_jax._model.matrices import as_model
+from rhpg_jax._model.model import Model
+from rhpg_jax._model.weights import definite_diagonal, value_fault
 
 _MAX_DOUBLINGS = 48
 _MAX_NEWTON_STEPS = 100
 
 
-class RiccatiSolution(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class RiccatiSolution(HasStatus):
     """The optimal gain `K` (m, n) for u = -Kx, and its cost matrix `P` (n, n). Both are NaN unless `ok`."""
 
     K: Array
     P: Array
     status: Array
-
-    @property
-    def ok(self) -> Array:
-        """True only for a stabilising solution."""
-        return self.status == Status.OK.value
-
-    @property
-    def message(self) -> Any:
-        """What the status means and what to change."""
-        return messages(self.status)
 
 
 def dare(A: Any, B: Any, Q: Any, R: Any, S: Any = None) -> RiccatiSolution:
@@ -156,12 +151,7 @@ def _doubling(model: Model) -> Array:
         P = symmetrize(P + matmul(A.T, matmul(P, damped_A)))
         return rounds + 1, matmul(A, damped_A), G, P
 
-    start = (
-        jnp.int32(0),
-        model.closed_loop(free_gain),
-        matmul(model.B, spread),
-        model.step_weight(free_gain),
-    )
+    start = (jnp.int32(0), model.closed_loop(free_gain), matmul(model.B, spread), model.step_weight(free_gain))
     return lax.while_loop(unfinished, double, start)[3]
 
 

@@ -12,7 +12,7 @@ from rhpg_jax._problems.python_simulator import Policy, PythonSimulator
 def from_gymnasium(
     env: Any,
     *,
-    state: Callable[[Any], Any] = np.ravel,
+    to_state: Callable[[Any], Any] = np.ravel,
     reset_options: dict[str, Any] | None = None,
     terminal: Callable[[np.ndarray], float] | None = None,
     max_steps: int | None = None,
@@ -25,7 +25,7 @@ def from_gymnasium(
 
     Args:
         env: the environment. It is left open.
-        state: maps an observation to the state x (n,), which is 0 at the point to be held.
+        to_state: maps an observation to the state x (n,), which is 0 at the point to be held.
         reset_options: passed to `env.reset`, for example to start near that point.
         terminal: the cost of the last state, added unless the episode terminated. Zero by default.
         max_steps: the longest episode; by default the environment's own time limit, or 1000.
@@ -34,7 +34,7 @@ def from_gymnasium(
     actions = env.action_space
     if not (hasattr(actions, "low") and np.issubdtype(actions.dtype, np.floating)):
         raise ValueError(f"env must have a continuous (Box) action space, but it has {actions}.")
-    checks.function("state", state)
+    checks.function("to_state", to_state)
     time_limit = getattr(env.spec, "max_episode_steps", None)
     if max_steps is None:
         max_steps = time_limit or 1000
@@ -45,14 +45,14 @@ def from_gymnasium(
         observation, _ = env.reset(seed=seed, options=reset_options)
         cost = 0.0
         for _ in range(steps):
-            action = np.clip(policy(state(observation)).reshape(actions.shape), actions.low, actions.high)
+            action = np.clip(policy(to_state(observation)).reshape(actions.shape), actions.low, actions.high)
             observation, reward, terminated, truncated, _ = env.step(action.astype(actions.dtype))
             cost -= float(reward)
             if terminated:
                 return cost
             if truncated:
                 break
-        return cost + (float(terminal(np.asarray(state(observation)))) if terminal else 0.0)
+        return cost + (float(terminal(np.asarray(to_state(observation)))) if terminal else 0.0)
 
-    states = np.size(state(env.observation_space.sample()))
+    states = np.size(to_state(env.observation_space.sample()))
     return PythonSimulator(episode, states=states, inputs=actions.low.size, max_steps=max_steps, noisy=noisy)

@@ -9,20 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from rhpg_jax._core import checks
-from rhpg_jax._core.linalg import (
-    all_finite,
-    congruence,
-    dot,
-    matmul,
-    quadratic_form,
-    steps_to_rest,
-    symmetrize,
-)
+from rhpg_jax._core.linalg import all_finite, congruence, dot, matmul, quadratic_form, steps_to_rest, symmetrize
 from rhpg_jax._core.noise import Noise
 from rhpg_jax._core.pytree import is_traced
 from rhpg_jax._core.status import Status, first_fault
-from rhpg_jax._model.matrices import Model, as_model, as_weight, definite_diagonal, is_definite, value_fault
+from rhpg_jax._model.matrices import as_model, as_weight
+from rhpg_jax._model.model import Model
 from rhpg_jax._model.riccati import solve_riccati
+from rhpg_jax._model.weights import definite_diagonal, is_definite, value_fault
 from rhpg_jax._problems.base import Problem, Tail
 from rhpg_jax._problems.initial_states import InitialStates
 from rhpg_jax._problems.rollout import rollout as stepwise_cost

@@ -6,7 +6,7 @@ from jax import Array
 
 from rhpg_jax._core.counter import Counter
 from rhpg_jax._core.pytree import Pytree
-from rhpg_jax._core.status import Status, messages
+from rhpg_jax._core.status import HasStatus
 
 
 class History(NamedTuple):
@@ -21,7 +21,7 @@ class History(NamedTuple):
     queries: Array
 
 
-class Result(Pytree):
+class Result(Pytree, HasStatus):
     """The outcome of `solve`. With `runs=`, every array has one more leading axis, over the runs.
 
     Attributes:
@@ -55,16 +55,6 @@ class Result(Pytree):
     def K(self) -> Array:
         """(m, n) the learnt gain, for u = -Kx."""
         return self.gains[..., 0, :, :]
-
-    @property
-    def ok(self) -> Array:
-        """Whether the run finished with a gain that stabilises the plant."""
-        return self.status == Status.OK.value
-
-    @property
-    def message(self) -> Any:
-        """What the status means and what to change: a string, or a list of them."""
-        return messages(self.status)
 
     @property
     def queries(self) -> Any:

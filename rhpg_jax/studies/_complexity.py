@@ -1,7 +1,6 @@
 """The sample-complexity study: how the queries needed grow as eps shrinks."""
 
-import hashlib
-import json
+import functools
 import math
 import os
 from collections.abc import Sequence
@@ -12,18 +11,18 @@ import jax
 import numpy as np
 
 from rhpg_jax._core import checks
-from rhpg_jax._files.plants import plain_text
-from rhpg_jax._files.storage import check_array_suffix, check_writable
+from rhpg_jax._files.names import plain_text
 from rhpg_jax._model.host import optimum
 from rhpg_jax._problems.lqr import LQR, require_lqr
 from rhpg_jax._solver.batch import run_batch
 from rhpg_jax._solver.layout import choose_layout
 from rhpg_jax._solver.stages import Program
 from rhpg_jax.studies import _paper
+from rhpg_jax.studies._checkpoint import fingerprint, saved_runs
 from rhpg_jax.studies._cluster import on_lead
-from rhpg_jax.studies._plan import MethodFactory, Plan, make_plan
+from rhpg_jax.studies._plan import MethodFactory, make_plan
 from rhpg_jax.studies._progress import progress_bar
-from rhpg_jax.studies._series import ARRAYS, Series, load_series
+from rhpg_jax.studies._series import Series
 
 
 def sample_complexity(
@@ -34,8 +33,8 @@ def sample_complexity(
     eps: Sequence[float] | None = None,
     runs: int = 300,
     seed: int = 0,
-    horizons: Sequence[int] | None = None,
-    max_steps: int | None = None,
+    horizon: int | Sequence[int] | None = None,
+    step_cap: int | None = None,
     tolerance_exponent: float = 0.5,
     plant_name: str | None = None,
     method_name: str | None = None,
@@ -52,9 +51,9 @@ def sample_complexity(
             the model. "budget" stops nothing, and finds the queries with which 90% of runs end within eps.
         eps: the errors to reach, in the Frobenius norm. By default the paper's on its plants (their first decade
             under a budget), and elsewhere 30% to 3% of |K*|.
-        horizons: one for each eps. By default the paper's on its plants, and elsewhere the shortest whose optimal
-            first gain is within eps / 2 of K*.
-        max_steps: the cap on a stage's steps, or the largest budget. By default several times the expected need.
+        horizon: one, or one for each eps. By default the paper's on its plants, and elsewhere the shortest whose
+            optimal first gain is within eps / 2 of K*.
+        step_cap: the cap on a stage's steps, or the largest budget. By default several times the expected need.
         tolerance_exponent: under first-hit, all stages but the last end within eps to this power.
         plant_name, method_name: for tables and figures.
         checkpoint: a .npz file that is saved after each call. The same arguments resume from it, and end with
@@ -71,33 +70,36 @@ def sample_complexity(
     study = Study(
         problem,
         method,
-        rule,
-        eps,
-        runs,
-        seed,
-        horizons,
-        max_steps,
-        tolerance_exponent,
-        plant_name,
-        method_name,
+        rule=rule,
+        eps=eps,
+        runs=runs,
+        seed=seed,
+        horizon=horizon,
+        step_cap=step_cap,
+        tolerance_exponent=tolerance_exponent,
+        plant_name=plant_name,
+        method_name=method_name,
     )
-    with progress_bar(study.runs, study.label, progress and jax.process_index() == 0) as bar:
-        return study.run(None if checkpoint is None else Path(checkpoint), runs_per_call, bar)
+    if checkpoint is not None:
+        study.keep_in(Path(checkpoint))
+    with progress_bar(study.runs, study.done, study.label, wanted=progress) as bar:
+        return study.run(runs_per_call, bar)
 
 
 class Study:
-    """A series that is checked and planned, but not yet run."""
+    """A series that is checked and planned, and the runs of it that are done."""
 
     def __init__(
         self,
         problem: LQR,
         method: str | MethodFactory,
+        *,
         rule: str,
         eps: Sequence[float] | None,
         runs: int,
         seed: int,
-        horizons: Sequence[int] | None,
-        max_steps: int | None,
+        horizon: int | Sequence[int] | None,
+        step_cap: int | None,
         tolerance_exponent: float,
         plant_name: str | None,
         method_name: str | None = None,
@@ -106,7 +108,7 @@ class Study:
         self.runs = checks.static_count("runs", runs)
         seed = int(checks.whole_number("seed", seed))
         exponent = float(checks.positive("tolerance_exponent", tolerance_exponent))
-        self.plan = plan = make_plan(problem, method, rule, eps, horizons, max_steps, exponent, seed)
+        self.plan = plan = make_plan(problem, method, rule, eps, horizon, step_cap, exponent, seed)
         self.settings: dict[str, Any] = {
             "plant": plain_text(plant_name or _paper.recognize(problem) or "plant"),
             "method": plain_text(method_name or (method if isinstance(method, str) else "custom")),
@@ -118,66 +120,52 @@ class Study:
             "runs": self.runs,
             "seed": seed,
             "dtype": str(problem.dtype),
-            "fingerprint": _fingerprint(problem, plan),
+            "fingerprint": fingerprint(problem, plan),
         }
         self.label = f"{self.settings['plant']}, {self.settings['method']}"
+        shape = (self.runs, *plan.steps.shape)
+        self._arrays: dict[str, np.ndarray] = {
+            "queries": np.zeros(shape, np.int64),
+            "error": np.zeros(shape),
+            "status": np.zeros(shape, np.int32),
+            "K": np.zeros((*shape, problem.m, problem.n), problem.dtype),
+        }
+        self.done = 0
+        self._checkpoint: Path | None = None
 
-    def run(self, checkpoint: Path | None, runs_per_call: int | None, bar: Any) -> Series:
+    def keep_in(self, checkpoint: Path) -> None:
+        """Go on from the runs that `checkpoint` holds, and save to it from now on."""
+        if saved := on_lead(lambda: saved_runs(checkpoint, self.settings)):
+            self._add(saved)
+        self._checkpoint = checkpoint
+
+    def run(self, runs_per_call: int | None, bar: Any) -> Series:
         problem, plan = self.problem, self.plan
-        table = plan.steps.shape
         size = self._call_size() if runs_per_call is None else checks.static_count("runs_per_call", runs_per_call)
         size = math.ceil(self.runs / math.ceil(self.runs / size))
         stages, count = int(plan.horizons.max()), size * plan.steps.size
         method = jax.tree.map(lambda leaf: leaf[0], plan.cells.method)
         program = Program(stages, False, 0, choose_layout(problem, method, count, stages, uneven=True))
-
-        shape, gain_shape = (self.runs, *table), (problem.m, problem.n)
-        data: dict[str, np.ndarray] = {
-            "queries": np.zeros(shape, np.int64),
-            "error": np.zeros(shape),
-            "status": np.zeros(shape, np.int32),
-            "K": np.zeros(shape + gain_shape, problem.dtype),
-        }
-        done = 0
-        if checkpoint is not None and (saved := on_lead(lambda: self.saved_runs(checkpoint))):
-            done = len(saved["status"])
-            for name, array in data.items():
-                array[:done] = saved[name]
-            bar.total -= done  # so that the time left is judged from work done now
-
-        def series() -> Series:
-            return Series(self.settings, **{name: array[:done] for name, array in data.items()})
-
         K_star = optimum(problem._model)[0]
-        while done < self.runs:
-            result = jax.device_get(run_batch(problem, plan.cells, np.int32(done), count, program))
+        while self.done < self.runs:
+            result = jax.device_get(run_batch(problem, plan.cells, np.int32(self.done), count, program))
             error = np.linalg.norm(result.K - K_star, axis=(1, 2))
             fresh = {"queries": result.queries, "error": error, "status": result.status, "K": result.K}
-            added = min(size, self.runs - done)
-            for name, array in data.items():
-                array[done : done + added] = fresh[name].reshape(size, *array.shape[1:])[:added]
-            done += added
-            if checkpoint is not None:
-                on_lead(lambda: series().save(checkpoint, overwrite=True))
+            added = min(size, self.runs - self.done)
+            self._add({name: array[: added * plan.steps.size] for name, array in fresh.items()})
+            if (checkpoint := self._checkpoint) is not None:
+                on_lead(functools.partial(self._series().save, checkpoint, overwrite=True))
             bar.update(added)
-        return series()
+        return self._series()
 
-    def saved_runs(self, checkpoint: Path) -> dict[str, np.ndarray]:
-        """What the checkpoint holds. Raises, leaving it as it is, unless this study can go on from it."""
-        check_array_suffix(checkpoint)
-        check_writable(checkpoint, overwrite=True)
-        if not checkpoint.exists():
-            return {}
-        try:
-            saved = load_series(checkpoint)
-        except ValueError as error:
-            raise ValueError(f"{error} It was left as it is: move it away to compute it again.") from None
-        if differing := [name for name, value in self.settings.items() if saved.settings.get(name) != value]:
-            raise ValueError(
-                f"{checkpoint} was made with other settings ({', '.join(differing)}). It was left as it is: "
-                "repeat those settings, or save somewhere else."
-            )
-        return {name: getattr(saved, name) for name in ARRAYS}
+    def _add(self, runs: dict[str, Any]) -> None:
+        for name, array in self._arrays.items():
+            added = np.reshape(runs[name], (-1, *array.shape[1:]))
+            array[self.done : self.done + len(added)] = added
+        self.done += len(added)
+
+    def _series(self) -> Series:
+        return Series(self.settings, **{name: array[: self.done] for name, array in self._arrays.items()})
 
     def _call_size(self) -> int:
         """Small enough to save every minute or so, large enough to keep the lanes full."""
@@ -187,23 +175,3 @@ class Study:
             return 300
         work = float((self.plan.steps * self.plan.horizons[:, None]).sum()) * self.problem.n * self.problem.m
         return int(np.clip(1e10 / work, 64, 300))
-
-
-def _fingerprint(problem: LQR, plan: Plan) -> str:
-    """Tells plants and method settings apart. It cannot see inside an optimizer or a sampler."""
-    x0, method = problem._initial_states, plan.cells.method
-    facts = [
-        *problem._model,
-        problem.terminal,
-        x0.kind,
-        x0.factor,
-        problem._process_noise,
-        problem._cost_noise,
-    ]
-    settings = ("steps", "sigma", "step_scale", "batch", "baseline", "warm_start", "initial_gain", "queries")
-    facts += [type(method).__name__, *(getattr(method, name, None) for name in settings)]
-    # Rounded, because another machine may discretise or factorise to a different last digit.
-    text = json.dumps(
-        [fact if isinstance(fact, str | None) else [f"{x:.9g}" for x in np.ravel(fact)] for fact in facts]
-    )
-    return hashlib.sha256(text.encode()).hexdigest()[:16]

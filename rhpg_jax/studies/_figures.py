@@ -40,22 +40,26 @@ def plot_complexity(series: Series | Sequence[Series]) -> "Figure":
     return figure
 
 
-def plot_propagation(found: ErrorPropagation, *, title: str = "Error propagation") -> "Figure":
+def plot_propagation(propagation: ErrorPropagation, *, title: str = "Error propagation") -> "Figure":
     """The largest measured error against the horizon, beside the two bounds."""
     figure, (axis,) = panels(1)
-    axis.semilogy(found.horizons, found.exponential_bound, ":", color="#D55E00", label="prior bound (exponential)")
-    axis.semilogy(found.horizons, found.linear_bound, "--", color="#0072B2", label="the paper's bound (linear)")
     axis.semilogy(
-        found.horizons,
-        found.error.max(axis=0),
+        propagation.horizons, propagation.exponential_bound, ":", color="#D55E00", label="prior bound (exponential)"
+    )
+    axis.semilogy(
+        propagation.horizons, propagation.linear_bound, "--", color="#0072B2", label="the paper's bound (linear)"
+    )
+    axis.semilogy(
+        propagation.horizons,
+        propagation.error.max(axis=0),
         "ko-",
         ms=4,
-        label=f"measured, worst of {len(found.error)} runs",
+        label=f"measured, worst of {len(propagation.error)} runs",
     )
     axis.locator_params(axis="x", integer=True)
     describe(
         axis,
-        f"{title}: stage errors of {found.stage_error:.1e}",
+        f"{title}: stage errors of {propagation.stage_error:.1e}",
         "horizon N",
         "error passed on to the final gain",
     )

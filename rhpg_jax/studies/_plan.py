@@ -41,7 +41,7 @@ class Plan(NamedTuple):
     cells: Job  # (E * budgets,)
 
 
-def default_eps(problem: LQR, rule: str) -> tuple[float, ...]:
+def _default_eps(problem: LQR, rule: str) -> tuple[float, ...]:
     """The paper's values under first-hit; under a budget, whose cost is 1/eps^2, only their first decade."""
     if name := _paper.recognize(problem):
         if rule == "first-hit":
@@ -59,8 +59,8 @@ def make_plan(
     method: str | MethodFactory,
     rule: str,
     eps: Sequence[float] | None,
-    horizons: Sequence[int] | None,
-    max_steps: int | None,
+    horizon: int | Sequence[int] | None,
+    step_cap: int | None,
     tolerance_exponent: float,
     seed: int,
 ) -> Plan:
@@ -68,32 +68,32 @@ def make_plan(
         raise ValueError(f"rule must be one of {RULES}, but it is {rule!r}.")
     if not (callable(method) or (isinstance(method, str) and method in METHODS)):
         raise ValueError(f"method must be one of {METHODS} or a function of (eps, steps), not {method!r:.60}.")
-    values = np.atleast_1d(checks.positive("eps", default_eps(problem, rule) if eps is None else eps, max_ndim=1))
+    values = np.atleast_1d(checks.positive("eps", _default_eps(problem, rule) if eps is None else eps, max_ndim=1))
     values = values.astype(np.float64)
-    lengths = _horizons(problem, values, horizons)
+    lengths = _horizons(problem, values, horizon)
     gains, costs = finite_horizon_optimum(problem._model, problem.terminal, int(lengths.max()))
 
-    if max_steps is None:
+    if step_cap is None:
         caps = _step_caps(problem, method, rule, values, gains, costs)
     else:
-        caps = np.full(len(values), checks.static_count("max_steps", max_steps))
+        caps = np.full(len(values), checks.static_count("step_cap", step_cap))
     rungs = _RUNGS if rule == "budget" and method != "least-squares" else 1
     steps = np.ceil(np.minimum(caps, checks.MAX_COUNT)[:, None] / 2.0 ** np.arange(rungs)[::-1]).astype(np.int64)
 
     factory = method if callable(method) else functools.partial(_named_method, method, values.max())
     keys = jax.random.key_data(jax.random.split(jax.random.key(seed), len(values)))
     cells = []
-    for row, (value, horizon) in enumerate(zip(values, lengths, strict=True)):
+    for row, (value, length) in enumerate(zip(values, lengths, strict=True)):
         stop = None
         if rule == "first-hit":
-            tolerances = np.where(np.arange(len(gains)) == horizon - 1, value, value**tolerance_exponent)
+            tolerances = np.where(np.arange(len(gains)) == length - 1, value, value**tolerance_exponent)
             stop = jax.tree_util.Partial(_has_hit, gains[::-1], tolerances**2)
         for count in steps[row]:
             chosen = factory(float(value), int(count))
             if not isinstance(chosen, Method):
                 raise TypeError(f"method(eps, steps) must return a method, but it returned {chosen!r:.60}.")
-            chosen._check(sizes_of(problem), int(horizon))
-            cells.append(Job(np.asarray(keys)[row], chosen, np.int32(horizon), stop))
+            chosen._check(sizes_of(problem), int(length))
+            cells.append(Job(np.asarray(keys)[row], chosen, np.int32(length), stop))
     if len({jax.tree.structure(cell) for cell in cells}) > 1:
         raise ValueError(
             "method(eps, steps) must vary only in numbers, so that one program serves all eps: make the "
@@ -120,11 +120,11 @@ def _step_scale(name: Any, eps: Any, largest_eps: float) -> Any:
     return (eps / largest_eps) ** 2 if name == "two-point" else 1.0
 
 
-def _horizons(problem: LQR, eps: np.ndarray, given: Sequence[int] | None) -> np.ndarray:
+def _horizons(problem: LQR, eps: np.ndarray, given: int | Sequence[int] | None) -> np.ndarray:
     if given is not None:
-        lengths = checks.counts("horizons", given, max_ndim=1)
+        lengths = checks.counts("horizon", given, max_ndim=1)
         if lengths.shape not in [(), (1,), eps.shape]:
-            raise ValueError(f"horizons has shape {lengths.shape}, but eps has shape {eps.shape}.")
+            raise ValueError(f"horizon has shape {lengths.shape}, but eps has shape {eps.shape}.")
         return np.broadcast_to(lengths, eps.shape)
     if _paper.recognize(problem):
         return np.array([_paper.horizon(value) for value in eps])

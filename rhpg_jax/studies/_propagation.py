@@ -11,10 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from rhpg_jax._core import checks
-from rhpg_jax._files.results import versions
-from rhpg_jax._files.storage import write_arrays
+from rhpg_jax._files.formats import write_arrays
 from rhpg_jax._model.host import float64_on_cpu
-from rhpg_jax._model.matrices import Model
+from rhpg_jax._model.model import Model
 from rhpg_jax._problems.lqr import LQR, require_lqr
 from rhpg_jax.theory._constants import Constants
 
@@ -41,7 +40,7 @@ class ErrorPropagation:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the fields atomically to a .npz or .mat file."""
-        write_arrays(Path(path), "propagation", dataclasses.asdict(self), {"versions": versions()}, overwrite=overwrite)
+        write_arrays(Path(path), "propagation", dataclasses.asdict(self), {}, overwrite=overwrite)
 
 
 def error_propagation(

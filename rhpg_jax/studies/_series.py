@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from rhpg_jax._core.status import Status
-from rhpg_jax._files.results import versions
-from rhpg_jax._files.storage import read_arrays, write_arrays
+from rhpg_jax._files.formats import read_arrays, write_arrays
 
 ARRAYS = ("queries", "error", "status", "K")
 _SHARE = 0.9
@@ -75,13 +74,7 @@ class Series:
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the data, the settings and the library versions atomically to a .npz or .mat file."""
         arrays = {name: getattr(self, name) for name in ARRAYS} | {"eps": self.eps}
-        write_arrays(
-            Path(path),
-            "series",
-            arrays,
-            {"settings": self.settings, "versions": versions()},
-            overwrite=overwrite,
-        )
+        write_arrays(Path(path), "series", arrays, {"settings": self.settings}, overwrite=overwrite)
 
     @property
     def _diverged(self) -> np.ndarray:

@@ -162,16 +162,7 @@ def _inner_loop(
     xi2 = np.full_like(xi1, 2 * (norm(R) + 2 * tail * norm(B) ** 2) * C_m**0.5)
     xi3 = m * (xi1**2 / sigma**2 + 2 * xi1 * xi2 * (m + 2) + sigma**2 * xi2**2 * (m + 2) * (m + 4))
     theta = np.maximum(2, 2 * L * xi3 / (mu**2 * first_cost))
-    values = {
-        "C_m": C_m,
-        "mu": mu,
-        "L": L,
-        "C_tilde": C_tilde,
-        "xi1": xi1,
-        "xi2": xi2,
-        "xi3": xi3,
-        "theta": theta,
-    }
+    values = {"C_m": C_m, "mu": mu, "L": L, "C_tilde": C_tilde, "xi1": xi1, "xi2": xi2, "xi3": xi3, "theta": theta}
     return values, first_cost
 
 

@@ -1,0 +1,14 @@
+"""Make a name that came from a file safe to print, and to use in a path."""
+
+import re
+
+
+def plain_text(name: str) -> str:
+    """One short line, with nothing that a terminal would act on."""
+    printable = "".join(character if character.isprintable() else " " for character in name[:1000])
+    return " ".join(printable.split())[:60] or "plant"
+
+
+def file_stem(name: str) -> str:
+    """A name that cannot leave its folder, on any file system."""
+    return re.sub(r"[^A-Za-z0-9_-]+", "_", name).strip("_-") or "plant"

@@ -15,20 +15,11 @@ from rhpg_jax._core import checks
 from rhpg_jax._core.linalg import all_finite, diagonal
 from rhpg_jax._core.pytree import as_pytree, select
 from rhpg_jax._core.status import Status, first_fault
-from rhpg_jax._methods.base import (
-    PERTURBATIONS,
-    Conclusion,
-    Method,
-    Report,
-    Sizes,
-    Stage,
-    all_positive,
-    check_sigma_fits,
-    checked_sigma,
-)
+from rhpg_jax._methods.base import PERTURBATIONS, Conclusion, Method, Report, Sizes, Stage
 from rhpg_jax._methods.baseline import Baseline
 from rhpg_jax._methods.pilot import MAX_INPUTS, Survey, pilot_design, run_pilot
 from rhpg_jax._methods.quadratic import first_spread, is_degenerate
+from rhpg_jax._methods.settings import all_positive, check_sigma_fits, checked_sigma
 from rhpg_jax._methods.step_rules import StepRule, newton_rule, one_point_sigma
 
 Query = Callable[..., tuple[Array, Array]]
@@ -217,23 +208,17 @@ class GradientMethod(Method):
         def unfinished(step: Array, drift: Array) -> Array:
             return step < steps if stage.stop is None else (step < steps) & ~stage.stop(state.anchor + drift)
 
-        def take_step(row: Array, carry: Any) -> Any:
-            iterate, taken, drawn = carry
-            step = state.step + row.astype(jnp.int32)
-            moved, queries = self._step(state, iterate, step, drawn, stage)
+        def take_step(carry: Any, upcoming: Any) -> tuple[Any, None]:
+            iterate, row, taken, drawn = carry
+            moved, queries = self._step(state, iterate, state.step + row, drawn, stage)
             queries_per_estimate.append(queries)
-            live = unfinished(step, iterate.drift)
+            live = unfinished(state.step + row, iterate.drift)
             moved = moved._replace(drift=jnp.where(live, moved.drift, iterate.drift))
-            return moved, taken + live.astype(jnp.int32), fetch(row)
-
-        def fetch(row: Any) -> Any:
-            return jax.tree.map(
-                lambda leaf: lax.dynamic_index_in_dim(leaf, row, keepdims=False, allow_negative_indices=False), draws
-            )
+            return (moved, row + 1, taken + live.astype(jnp.int32), upcoming), None
 
         # Each step's noise is fetched one step early: XLA cannot vectorise a kernel that slices its own input.
-        start = (state.iterate, jnp.int32(0), fetch(stage.block - 1))
-        iterate, taken, _ = lax.fori_loop(0, stage.block, take_step, start, unroll=stage.unroll)
+        start = (state.iterate, jnp.int32(0), jnp.int32(0), jax.tree.map(lambda leaf: leaf[-1], draws))
+        (iterate, _, taken, _), _ = lax.scan(take_step, start, draws, unroll=stage.unroll)
         if stage.stop is None:  # spares the loop its ninth kernel, from which on XLA's CPU runtime is slower
             taken = jnp.minimum(stage.block, steps - state.step)
         step = state.step + taken

@@ -11,16 +11,7 @@ from rhpg_jax._core.linalg import all_finite, diagonal
 from rhpg_jax._core.pytree import is_traced, select
 from rhpg_jax._core.status import Status, first_fault
 from rhpg_jax._methods import horizon as horizons
-from rhpg_jax._methods.base import (
-    Conclusion,
-    Method,
-    Report,
-    Sizes,
-    Stage,
-    all_positive,
-    check_sigma_fits,
-    checked_sigma,
-)
+from rhpg_jax._methods.base import Conclusion, Method, Report, Sizes, Stage
 from rhpg_jax._methods.quadratic import (
     MAX_RESCALINGS,
     Design,
@@ -33,6 +24,7 @@ from rhpg_jax._methods.quadratic import (
     running_mean,
     unknowns,
 )
+from rhpg_jax._methods.settings import all_positive, check_sigma_fits, checked_sigma
 from rhpg_jax._problems.base import AUDIT_QUERIES
 
 MAX_SIZE = 100  # n + m: 5,050 unknowns, a few seconds and about a gigabyte for each stage

@@ -54,6 +54,12 @@ def disagreement(ours: np.ndarray, theirs: np.ndarray) -> float:
     return float(np.max(np.abs(ours.mean(axis=0) - theirs.mean(axis=0)) / standard_error))
 
 
+def cores_busy(call: Callable[[], Any]) -> float:
+    start = time.process_time()
+    took = timed(call)
+    return (time.process_time() - start) / took
+
+
 def compare(work: Workload, rounds: int) -> bool:
     calls, gains, first, best = {}, {}, {}, {}
     for name, prepare in contenders().items():
@@ -78,11 +84,12 @@ def compare(work: Workload, rounds: int) -> bool:
             f"{rate / 1e6:.3g}",
             f"{rates['rhpg_jax'] / rate:.3g}",
             f"{first[name] - best[name]:.1f}",
+            f"{cores_busy(calls[name]):.2f}" if name.startswith("rhpg_jax") else "",
             f"{gaps[name]:.1f}",
         )
         for name, rate in rates.items()
     ]
-    heading = (work.name, "million queries/s", "rhpg_jax / this", "compile (s)", "gain gap (standard errors)")
+    heading = (work.name, "million queries/s", "rhpg_jax / this", "compile (s)", "cores busy", "gain gap (s.e.)")
     print(table([heading, *rows]), end="\n\n", flush=True)
     return all(gap < 5 for gap in gaps.values())
 

@@ -26,6 +26,7 @@ def panels(columns: int, rows: int = 1) -> tuple["Figure", list[Any]]:
     axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     for axis in axes:
         axis.grid(alpha=0.25)
+        axis.set_axisbelow(True)
         axis.spines[["top", "right"]].set_visible(False)
     return figure, axes
 

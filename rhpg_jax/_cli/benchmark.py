@@ -25,7 +25,6 @@ from rhpg_jax._solver.solve import solve
 _RUNS = (1, 10, 100, 300, 1000, 10_000, 100_000)
 _LOOP_SETTINGS = [(block, unroll) for block in (16, 128) for unroll in (1, 4, 16)]
 _SETTINGS_RUNS = 300
-_OPTIMIZER = optax.sgd(lambda step: 0.03 / (step + 2000.0))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,12 +48,18 @@ def run(arguments: argparse.Namespace) -> int:
     data, figure = arguments.out / "benchmark.json", arguments.out / "benchmark.png"
     for path in (data, figure):
         check_writable(path, arguments.overwrite)
-    device = f"{jax.device_count()} x {jax.devices()[0].device_kind} ({jax.default_backend()})"
+    device = f"{jax.device_count()} x {jax.devices()[0].device_kind}"
     print(f"Device: {device}", file=sys.stderr)
 
     sweep = [_measure(arguments, runs) for runs in _RUNS if runs <= most]
     settings = [_measure(arguments, min(most, _SETTINGS_RUNS), *setting) for setting in _LOOP_SETTINGS]
-    report = {"format": FORMAT, "device": device, "plant": arguments.plant, "versions": versions()}
+    report = {
+        "format": FORMAT,
+        "device": device,
+        "backend": jax.default_backend(),
+        "plant": arguments.plant,
+        "versions": versions(),
+    }
     report |= {"sweep": sweep, "settings": settings}
     write_atomically(data, strict_json(report, indent=1).encode(), overwrite=arguments.overwrite)
     save_figure(_plot(device, sweep, settings), figure, overwrite=arguments.overwrite)
@@ -66,9 +71,10 @@ def run(arguments: argparse.Namespace) -> int:
 def _measure(arguments: argparse.Namespace, runs: int, block: Any = None, unroll: Any = None) -> dict[str, Any]:
     """Algorithm 1 as printed, for one stage. The number of steps is traced, so it compiles once."""
     problem, key = load_plant(arguments.plant), jax.random.key(checks.whole_number("seed", arguments.seed))
+    optimizer = optax.sgd(lambda step: 0.03 / (step + 2000.0))  # a new one, so that no row reuses a compilation
 
     def seconds(steps: int) -> float:
-        method = OnePoint(steps, 2.0, _OPTIMIZER)
+        method = OnePoint(steps, 2.0, optimizer)
         return timed(lambda: solve(problem, method, key, horizon=1, runs=runs, block=block, unroll=unroll))
 
     steps = 128
@@ -78,7 +84,7 @@ def _measure(arguments: argparse.Namespace, runs: int, block: Any = None, unroll
         steps = int(steps * min(arguments.seconds / took, 30))
         took = seconds(steps)
     took = min(took, seconds(steps))
-    layout = choose_layout(problem, OnePoint(steps, 2.0, _OPTIMIZER), runs, 1, block=block, unroll=unroll)
+    layout = choose_layout(problem, OnePoint(steps, 2.0, optimizer), runs, 1, block=block, unroll=unroll)
     return {
         "runs": runs,
         "block": layout.block,
@@ -108,7 +114,13 @@ def _describe(rows: list[dict[str, Any]]) -> str:
 def _plot(device: str, sweep: list[dict[str, Any]], settings: list[dict[str, Any]]) -> Any:
     figure, (by_runs, by_setting) = panels(2)
     unit = "million queries a second"
-    by_runs.loglog([row["runs"] for row in sweep], [row["queries_per_second"] / 1e6 for row in sweep], "o-")
+    rates = [row["queries_per_second"] / 1e6 for row in sweep]
+    by_runs.loglog([row["runs"] for row in sweep], rates, "o-")
+    by_runs.set_ylim(min(rates) / 2, max(rates) * 2)  # wide enough for two ticks
+    by_runs.xaxis.set_major_formatter("{x:,g}")
+    by_runs.yaxis.set_major_formatter("{x:,g}")
+    by_runs.yaxis.get_major_locator().set_params(subs=(1, 2, 5))
+    by_runs.minorticks_off()
     describe(by_runs, device, "runs", unit)
     labels = [f"{row['block']} / {row['unroll']}" for row in settings]
     by_setting.bar(labels, [row["queries_per_second"] / 1e6 for row in settings])

@@ -79,7 +79,7 @@ _FOR_MANY_CPU_LANES = _FOR_CPU | {
     "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_disable_hlo_passes": "small-while-loop-hoisting",
 }
-_MANY_LANES = 16
+_MANY_LANES = 8
 _compiled, _compiled_for_cpu, _compiled_for_many_cpu_lanes = (
     jax.jit(_padded_batch, static_argnames="program", compiler_options=options)
     for options in (None, _FOR_CPU, _FOR_MANY_CPU_LANES)

@@ -1,5 +1,7 @@
 import json
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ import scipy.signal
 
 import rhpg_jax as rhpg
 from rhpg_jax._cli.main import main
-from tests.helpers import DI, relative_errors, scipy_optimum
+from tests.helpers import DI, ROOT, relative_errors, scipy_optimum
 from tests.plant_cases import GOOD, REFUSED
 
 PNG = b"\x89PNG"
@@ -148,3 +150,20 @@ def test_controlgym_files(cli, mat_file):
     A, B = (scipy.io.loadmat(mat_file)[name].astype(float) for name in ("A", "B2"))
     A, B, *_ = scipy.signal.cont2discrete((A, B, A, B), 0.1)
     assert relative_errors(report["K"], scipy_optimum(A, B, np.eye(len(A)), np.eye(B.shape[1]))[0]) < 1e-6
+
+
+def test_ctrl_c_is_not_lost_in_a_garbage_collection():
+    script = """
+import gc, signal
+from rhpg_jax._cli import bounds, main
+
+def interrupted_in_a_callback(_):
+    gc.callbacks.append(lambda *_: signal.raise_signal(signal.SIGINT))
+    gc.collect()
+    return 0
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+bounds.run = interrupted_in_a_callback
+main.main(["bounds", "scalar", "--eps", "1"])
+"""
+    assert subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True).returncode == 130

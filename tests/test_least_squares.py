@@ -143,6 +143,21 @@ def test_a_slow_mode_does_not_hide_under_cost_noise():
     assert relative_errors(result.K, optimal_gain(problem))[result.ok].max() < 0.15
 
 
+@pytest.mark.parametrize("horizon", [None, pytest.param(30, marks=pytest.mark.slow)])
+def test_errors_that_a_slow_mode_passes_on_are_not_ok(horizon):
+    """Noise in earlier gains biases the last one by several times its own error bar."""
+    problem = rhpg.LQR(np.diag([0.5, 1.001]), np.eye(2), np.diag([1, 0]), 0.05, cost_noise=1.0)
+    optimum = optimal_gain(problem) if horizon is None else rhpg.theory.riccati_recursion(problem, horizon)[0][0]
+    few, many = (
+        rhpg.solve(problem, rhpg.LeastSquares(queries=budget), KEY, horizon=horizon, runs=12)
+        for budget in (20_000, 1_000_000)
+    )
+    assert np.median(relative_errors(few.K, optimum)) > 0.1
+    assert not few.ok.any()
+    assert many.ok.mean() > 0.5
+    assert relative_errors(many.K, optimum)[many.ok].max() < 0.1
+
+
 @pytest.mark.slow
 def test_overwhelming_noise_is_not_ok():
     result = rhpg.solve(rhpg.load_plant("two-state", cost_noise=5.0), rhpg.LeastSquares(), KEY)

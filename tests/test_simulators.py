@@ -220,3 +220,8 @@ def test_gymnasium_rules(ending, cost):
 def test_bad_simulators_name_the_cause(call, complaint):
     with pytest.raises((ValueError, TypeError), match=complaint):
         call()
+
+
+def test_numpy_in_a_jax_simulator_points_to_the_python_one():
+    with pytest.raises(TypeError, match="PythonSimulator"):
+        rhpg.Simulator(lambda x, u: np.sin(x) + u, unit_cost, draw_one, inputs=1)

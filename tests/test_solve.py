@@ -45,6 +45,19 @@ def test_one_chosen_device_does_the_work():
         assert rhpg.solve(SCALAR, PRINTED, KEY, horizon=3).gains.devices() == {chosen}
 
 
+def test_problems_and_methods_are_frozen():
+    class Scaled(rhpg.OnePoint):
+        def __init__(self, scale):
+            super().__init__(10)
+            self.scale = scale
+
+    assert Scaled(2).scale == 2
+    assert rhpg.TwoPoint(10, 0.5).radius == 0.5
+    for thing, name in [(SCALAR, "cost_noise"), (SCALAR, "R"), (Scaled(2), "scale"), (rhpg.TwoPoint(10), "radius")]:
+        with pytest.raises(AttributeError, match=f"{name} cannot be changed"):
+            setattr(thing, name, 1.0)
+
+
 def test_layout_does_not_change_results():
     """Seven runs on four devices against three pieces on one, with a sigma that follows the costs."""
     assert jax.device_count() == 4

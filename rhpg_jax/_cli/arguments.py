@@ -43,6 +43,13 @@ def read_plant(source: str, arguments: argparse.Namespace) -> tuple[str, LQR]:
     return load_named_plant(source, {name: getattr(arguments, name) for name in _MATRICES}, arguments.discretize)
 
 
+def count(text: str) -> int:
+    """A whole number, which may be written as 1e6."""
+    if not (value := float(text)).is_integer():
+        raise ValueError(text)
+    return int(value)
+
+
 def _name_or_value(text: str) -> Any:
     try:
         return float(text)

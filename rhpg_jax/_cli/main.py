@@ -1,10 +1,13 @@
 """Parse the command line, and turn errors into messages and exit statuses."""
 
 import argparse
+import contextlib
 import io
 import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 
 from rhpg_jax._cli import benchmark, bounds, propagation, solve, study
 from rhpg_jax._version import __version__
@@ -30,13 +33,30 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a plant's name may not fit the terminal's encoding
     try:
-        return arguments.run(arguments)
+        with _ctrl_c_exits():
+            return arguments.run(arguments)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
         return 1
     except (ValueError, OSError, MemoryError) as error:
         print(f"rhpg-jax: {error or 'out of memory'}", file=sys.stderr)
         return _BAD_INPUT
-    except KeyboardInterrupt:
-        print("\nrhpg-jax: interrupted. The same command resumes a study.", file=sys.stderr, flush=True)
-        os._exit(_INTERRUPTED)  # a normal exit would wait for the compiled call to finish
+
+
+@contextlib.contextmanager
+def _ctrl_c_exits() -> Iterator[None]:
+    """A `KeyboardInterrupt` can get lost in JAX's garbage collection, and a normal exit waits for a compiled call."""
+
+    def leave(*_: object) -> None:
+        os.write(2, b"\nrhpg-jax: interrupted. The same command resumes a study.\n")
+        os._exit(_INTERRUPTED)
+
+    is_guest = "ipykernel" in sys.modules or threading.current_thread() is not threading.main_thread()
+    if is_guest or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, leave)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)

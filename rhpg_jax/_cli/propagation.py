@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from rhpg_jax._cli.arguments import PLANT_HELP, add_output_options, add_plant_options, read_plant
+from rhpg_jax._cli.arguments import PLANT_HELP, add_output_options, add_plant_options, count, read_plant
 from rhpg_jax._cli.tables import number, table
 from rhpg_jax._files.atomic import check_writable
 from rhpg_jax._files.formats import FORMAT, strict_json
@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("plant", help=PLANT_HELP)
     parser.add_argument("--max-horizon", type=int, default=20, help="(default: 20)")
     parser.add_argument("--stage-error", type=float, help="(default: the largest that the theorem admits)")
-    parser.add_argument("--runs", type=int, default=300, help="(default: 300)")
+    parser.add_argument("--runs", type=count, default=300, help="(default: 300)")
     parser.add_argument("--out", type=Path, metavar="DIR", help="(default: results/propagation-PLANT)")
     add_output_options(parser, writes_files=True)
     add_plant_options(parser)
@@ -38,7 +38,7 @@ def run(arguments: argparse.Namespace) -> int:
     found.save(data, overwrite=arguments.overwrite)
     save_figure(plot_propagation(found, title=name), figure, overwrite=arguments.overwrite)
     columns = {
-        "horizon": found.horizons,
+        "horizons": found.horizons,
         "worst_error": found.error.max(axis=0),
         "linear_bound": found.linear_bound,
         "exponential_bound": found.exponential_bound,

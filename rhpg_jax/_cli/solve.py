@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from rhpg_jax._cli.arguments import PLANT_HELP, add_output_options, add_plant_options, read_plant
+from rhpg_jax._cli.arguments import PLANT_HELP, add_output_options, add_plant_options, count, read_plant
 from rhpg_jax._cli.solve_figure import plot_run
 from rhpg_jax._cli.tables import number, table
 from rhpg_jax._core import checks
@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--horizon", type=int, help="stages (default: least squares finds it; otherwise it is taken from the model)"
     )
-    parser.add_argument("--steps", type=int, help="for each stage (default: 300000 one-point, 30000 two-point)")
+    parser.add_argument("--steps", type=count, help="for each stage (default: 300000 one-point, 30000 two-point)")
     parser.add_argument("--baseline", action="store_true", help="subtract a learnt baseline (one-point only)")
     parser.add_argument("--out", type=Path, metavar="FILE", help="save the result as .npz or .mat")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the learning curve and the response")
@@ -72,6 +72,7 @@ def run(arguments: argparse.Namespace) -> int:
         "status": Status(int(result.status)).name.lower(),
         "message": result.message,
         "queries": result.queries,
+        "stages": int((result.repeats > 0).sum()),
         "horizon": int(result.horizon),
         "K_optimal": K_star,
         **dataclasses.asdict(evaluate(problem, result.K)),
@@ -113,7 +114,7 @@ def _describe(report: dict[str, Any], problem: LQR, sample_time: float | None) -
     gain = np.array2string(report["K"], precision=7, suppress_small=False, threshold=sys.maxsize, max_line_width=100)
     rows = [
         ("plant", f"{report['plant']} (n = {problem.n}, m = {problem.m}, {time})"),
-        ("method", f"{report['method']}, horizon {report['horizon']:,}"),
+        ("method", f"{report['method']}, {report['stages']} stages that cover {report['horizon']:,} steps"),
         ("status", report["status"]),
         ("queries", f"{report['queries']:,}"),
         ("closed-loop radius", number(report["spectral_radius"], ".9g")),

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from rhpg_jax._cli.arguments import PLANT_HELP, add_output_options, add_plant_options, read_plant
+from rhpg_jax._cli.arguments import PLANT_HELP, add_output_options, add_plant_options, count, read_plant
 from rhpg_jax._cli.devices import add_cluster_options, set_up_devices
 from rhpg_jax._cli.study_folder import FIGURE, SUMMARY, claim_folder
 from rhpg_jax._cli.study_report import describe, failure
@@ -35,9 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     errors = parser.add_mutually_exclusive_group()
     errors.add_argument("--eps", type=float, nargs="+", action="extend", help="the gain errors to reach")
     errors.add_argument("--full-range", action="store_true", help="the paper's eps under budget too; takes hours")
-    parser.add_argument("--runs", type=int, default=300, help="for each eps (default: 300)")
+    parser.add_argument("--runs", type=count, default=300, help="for each eps (default: 300)")
     parser.add_argument("--horizon", type=int, nargs="+", help="one, or one for each eps (default: by a rule)")
-    parser.add_argument("--step-cap", type=int, help="a stage's cap, or its largest budget (default: by a rule)")
+    parser.add_argument("--step-cap", type=count, help="a stage's cap, or its largest budget (default: by a rule)")
     parser.add_argument(
         "--tolerance-exponent", type=float, default=0.5, metavar="P", help="earlier stages stop at eps^P (default: 0.5)"
     )

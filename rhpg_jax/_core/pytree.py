@@ -1,5 +1,6 @@
 """A base class for objects that pass through `jit` and `vmap`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -8,17 +9,39 @@ import jax.numpy as jnp
 
 T = TypeVar("T")
 
+_BUILDING = "_building"
+
+
+def _unfrozen(constructor: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(constructor)
+    def construct(self: Any, *arguments: Any, **keywords: Any) -> None:
+        is_outermost = _BUILDING not in vars(self)
+        vars(self)[_BUILDING] = None
+        constructor(self, *arguments, **keywords)
+        if is_outermost:
+            del vars(self)[_BUILDING]
+
+    return construct
+
 
 class Pytree:
     """Attributes are traced leaves, except those named in `_static`, which select the program.
 
-    JAX rebuilds an object without calling `__init__`, so constructors are free to validate.
+    JAX rebuilds an object without calling `__init__`, so constructors are free to validate. Once its
+    constructor returns an object is frozen, so nothing gets around those checks.
     """
 
     _static: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+        if "__init__" in vars(cls):
+            cls.__init__ = _unfrozen(cls.__init__)  # type: ignore[method-assign]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if _BUILDING not in vars(self):
+            raise AttributeError(f"{name} cannot be changed: make a new {type(self).__name__} instead.")
+        vars(self)[name] = value
 
     def _flatten(self) -> tuple[list[Any], Any]:
         fields = vars(self)

@@ -45,8 +45,8 @@ _MESSAGES = {
         "range with smaller initial states, less exploration or smaller steps."
     ),
     Status.UNSTABLE: (
-        "The gain does not bring the plant to rest within the longest rollout. Raise `horizon` or `steps`, "
-        "or use a larger terminal cost; for a slow simulator, raise `max_steps`."
+        "The gain does not bring the plant to rest within the longest rollout. Raise the horizon, the terminal "
+        "cost or a gradient method's steps; for a slow simulator, raise its `max_steps`."
     ),
     Status.NOT_CONVERGED: (
         "The gain was still changing when the stages or the queries ran out. Raise `queries` if you set it, "
@@ -58,9 +58,13 @@ _MESSAGES = {
     ),
     Status.NOT_QUADRATIC: (
         "The costs are far from a quadratic in the state and the input. If the plant is nonlinear or "
-        "saturates, use smaller initial states or a smaller `sigma`; if it is noisy, give `queries`."
+        "saturates, use smaller initial states or a smaller `sigma`; if it is noisy, give `queries`. "
+        "Check too that the cost is not a reward, with the opposite sign."
     ),
-    Status.TOO_NOISY: "The error bar of the gain is above `tolerance`. Raise `queries` or `sigma`.",
+    Status.TOO_NOISY: (
+        "The error bar of the gain, or of the earlier gains that it rests on, is above `tolerance`. Give more "
+        "`queries`, shorten a fixed `horizon`, or accept a larger `tolerance`."
+    ),
     Status.DEGENERATE_X0: (
         "The initial states stay in a subspace, so part of the gain cannot be learnt. Make x0 vary in every "
         "direction, and drop states that are functions of the others."

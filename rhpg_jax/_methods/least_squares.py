@@ -66,8 +66,8 @@ class LeastSquares(Method):
         sigma: the standard deviation of the exploration, a number or (m,). By default it is rescaled at
             each stage until it costs about as much as x0 does.
         tolerance: the relative error in the gain above which the status is not OK. By default 1e-4 for an
-            LQR without noise, 0.01 for a simulator, and 0.05 under a budget. With `horizon=`, the error is
-            from the optimum for that horizon.
+            LQR without noise, 0.05 under a budget, and 0.01 otherwise. Under a budget, the error bar of the
+            stage before the last must meet it too. With `horizon=`, the error is from that horizon's optimum.
 
     >>> import jax, rhpg_jax as rhpg
     >>> result = rhpg.solve(rhpg.LQR(5, 0.33, 1, 1), rhpg.LeastSquares(), jax.random.key(0))
@@ -136,7 +136,7 @@ class LeastSquares(Method):
                 final |= memory.search.confirmed | (left <= total // 4)
                 share = total // _SEARCH_SHARE
             else:
-                # Errors of earlier stages reach the last gain only squared, so the last stage gets half.
+                # Errors of earlier stages mostly reach the last gain squared, so the last stage gets half.
                 share = total // (2 * jnp.maximum(stage.depth + stage.h, 1))
             planned = jnp.maximum(jnp.where(final, left, share), 1)
         state = _State(
@@ -191,7 +191,10 @@ class LeastSquares(Method):
         floor = jnp.where(stage.depth == 0, jnp.finfo(sizes.dtype).eps * fit.value(design), state.value_floor)
         estimate, error = self._estimate(state._replace(value_floor=floor), design)
         convex = all_finite(estimate.gain) & is_positive_definite(fit.blocks(design)[0])
-        doubt = (3 if self.queries is None else 1) * estimate.gain_error / estimate.gain_size
+        if self.queries is None:
+            doubt = 3 * estimate.gain_error / estimate.gain_size
+        else:  # earlier stages had fewer queries, and a slow mode passes their errors on in full
+            doubt = jnp.maximum(estimate.gain_error, memory.previous.gain_error) / estimate.gain_size
         conclusion, search, settled = Conclusion(last=state.final, error=error), memory.search, jnp.array(True)
 
         if stage.open_horizon:
@@ -239,5 +242,5 @@ class LeastSquares(Method):
         return first_fault(
             (misfit > _MAX_MISFIT * mean_cost, Status.NOT_QUADRATIC),
             (convex & ~settled, Status.NOT_CONVERGED),
-            (inaccurate, Status.TOO_NOISY if budgeted else Status.NOT_QUADRATIC),
+            (inaccurate, Status.TOO_NOISY if budgeted or sizes.noisy else Status.NOT_QUADRATIC),
         )

@@ -55,6 +55,14 @@ class TwoPoint(GradientMethod):
             initial_gain=initial_gain,
         )
 
+    @property
+    def radius(self) -> Any:
+        """r, which `GradientMethod` knows as `sigma`."""
+        return self.sigma
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace(" sigma=", " radius=", 1)
+
     def noise_shape(self, m: int, n: int) -> tuple[int, ...]:
         return (m, n)
 

@@ -56,7 +56,8 @@ def as_dynamics(A: Any, B: Any) -> tuple[Any, Any]:
     if B.ndim < 2 and n in (1, B.size):
         B = B.reshape(n, -1)
     if B.ndim != 2 or len(B) != n:
-        raise ValueError(f"B has shape {B.shape}, but A has shape {A.shape}, so B must have shape ({n}, m).")
+        hint = " Is it transposed? Each input is a column." if B.shape[1:] == (n,) else ""
+        raise ValueError(f"B has shape {B.shape}, but A has shape {A.shape}, so B must have shape ({n}, m).{hint}")
     return A, B
 
 

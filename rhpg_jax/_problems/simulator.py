@@ -74,7 +74,15 @@ class Simulator(Problem):
             next_state, cost = self._transition(x, u, jax.random.key(0))
             return {"step": next_state, "cost": cost, "terminal": self._final_cost(x)}
 
-        for name, output in jax.eval_shape(outputs).items():
+        try:
+            found = jax.eval_shape(outputs)
+        except TypeError as error:
+            error.add_note(
+                f"Simulator calls step(x, u{', key' * self._takes_key}), cost(x, u) and terminal(x) on JAX tracers. "
+                "Write them with jax.numpy, or use PythonSimulator for NumPy and plain Python."
+            )
+            raise
+        for name, output in found.items():
             expected = (self.n,) if name == "step" else ()
             if output.shape != expected:
                 raise ValueError(f"{name} returns shape {output.shape}, but it must return shape {expected}.")

@@ -63,7 +63,7 @@ class Result(Pytree, HasStatus):
 
     @property
     def horizon(self) -> Array:
-        """The number of steps that the gains cover, as a float."""
+        """The steps that the gains cover, as a float: `horizon=` if it was given, and often far more if not."""
         return self.repeats.sum(axis=-1)
 
     def __repr__(self) -> str:

@@ -86,7 +86,7 @@ class Constants:
         if not is_definite(self.model.Q):
             failures.append("Q is only semidefinite, so a = 0 and no stage tolerance is positive.")
         if np.linalg.eigvalsh(self.terminal - self.P)[0] < -1e-9 * norm(self.P):
-            failures.append(f"Q_N is not above P*; terminal={1.001 * norm(self.P):.6g} would be.")
+            failures.append(f"Q_N is not above P*; terminal={1.001 * norm(self.P):.6g} (--terminal) would be.")
         if self.model.S.any():
             failures.append("The cost has a cross term S, which the analysis does not cover.")
         return failures

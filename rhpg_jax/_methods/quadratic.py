@@ -98,7 +98,7 @@ def fit_block(design: Design, oracle: Oracle, noise: Noise, gain: Array, spread:
     features = z[:, rows] * z[:, columns] * np.where(rows == columns, 1, 2).astype(dtype)[None]
     # The functionals whose errors matter: each input term, and the mean cost that x0 accounts for.
     state_terms = jnp.where(np.arange(len(rows)) < design.input_terms, 0, features.mean(axis=0))
-    functionals = jnp.vstack([np.eye(design.input_terms, len(rows), dtype=dtype), state_terms])
+    functionals = jnp.vstack([jnp.eye(design.input_terms, len(rows), dtype=dtype), state_terms])
     quartic = ((z**2 / (z**2).mean(axis=0, keepdims=True)).mean(axis=1)) ** 2
     if design.intercept:
         # On a sphere |x0|^2 is a constant too: one faint extra row keeps the two apart.
@@ -125,7 +125,7 @@ def fit_block(design: Design, oracle: Oracle, noise: Noise, gain: Array, spread:
 def _regress(features: Array, costs: Array, functionals: Array) -> tuple[Array, Array, Array]:
     """An orthonormal basis of the features, the coefficients, and the functionals in that basis."""
     basis, triangle = jnp.linalg.qr(features)
-    return (basis, solve_triangular(triangle, costs @ basis), solve_triangular(triangle, functionals.T, trans="T"))
+    return basis, solve_triangular(triangle, costs @ basis), solve_triangular(triangle, functionals.T, trans="T")
 
 
 def running_mean(mean: Fit, block: Fit, count: Array) -> Fit:

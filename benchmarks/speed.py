@@ -54,10 +54,19 @@ def disagreement(ours: np.ndarray, theirs: np.ndarray) -> float:
     return float(np.max(np.abs(ours.mean(axis=0) - theirs.mean(axis=0)) / standard_error))
 
 
-def cores_busy(call: Callable[[], Any]) -> float:
-    start = time.process_time()
-    took = timed(call)
-    return (time.process_time() - start) / took
+def scaling(spread: Callable[[], Any], one: Callable[[], Any], rounds: int) -> str:
+    """Medians over calls made in turn, as a ratio of two best times is at the mercy of a busy neighbour."""
+
+    def measure(call: Callable[[], Any]) -> tuple[float, float]:
+        start = time.process_time()
+        took = timed(call)
+        return took, (time.process_time() - start) / took
+
+    spread_took, spread_busy, one_took, one_busy = np.array([measure(spread) + measure(one) for _ in range(rounds)]).T
+    return (
+        f"All devices / one: {np.median(one_took / spread_took):.2f}. "
+        f"Cores busy: {np.median(spread_busy):.2f} and {np.median(one_busy):.2f}."
+    )
 
 
 def compare(work: Workload, rounds: int) -> bool:
@@ -84,19 +93,19 @@ def compare(work: Workload, rounds: int) -> bool:
             f"{rate / 1e6:.3g}",
             f"{rates['rhpg_jax'] / rate:.3g}",
             f"{first[name] - best[name]:.1f}",
-            f"{cores_busy(calls[name]):.2f}" if name.startswith("rhpg_jax") else "",
             f"{gaps[name]:.1f}",
         )
         for name, rate in rates.items()
     ]
-    heading = (work.name, "million queries/s", "rhpg_jax / this", "compile (s)", "cores busy", "gain gap (s.e.)")
-    print(table([heading, *rows]), end="\n\n", flush=True)
+    heading = (work.name, "million queries/s", "rhpg_jax / this", "compile (s)", "gain gap (standard errors)")
+    print(table([heading, *rows]))
+    print(scaling(calls["rhpg_jax"], calls["rhpg_jax, one device"], rounds), end="\n\n", flush=True)
     return all(gap < 5 for gap in gaps.values())
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=10, help="timed calls, of which the best counts")
+    parser.add_argument("--rounds", type=int, default=20, help="timed calls, of which the best counts")
     parser.add_argument("--only", help="one workload's name")
     arguments = parser.parse_args()
     one_cpu_device_per_core()

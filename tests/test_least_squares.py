@@ -143,7 +143,8 @@ def test_a_slow_mode_does_not_hide_under_cost_noise():
     assert relative_errors(result.K, optimal_gain(problem))[result.ok].max() < 0.15
 
 
-@pytest.mark.parametrize("horizon", [None, pytest.param(30, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("horizon", [None, 30])
 def test_errors_that_a_slow_mode_passes_on_are_not_ok(horizon):
     """Noise in earlier gains biases the last one by several times its own error bar."""
     problem = rhpg.LQR(np.diag([0.5, 1.001]), np.eye(2), np.diag([1, 0]), 0.05, cost_noise=1.0)

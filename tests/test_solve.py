@@ -27,7 +27,11 @@ def test_batched_equals_one_by_one():
 
 
 @pytest.mark.parametrize("runs", [1, 16])
-@pytest.mark.parametrize("method", [PRINTED, rhpg.OnePoint(300, baseline=True)], ids=["printed", "baseline"])
+@pytest.mark.parametrize(
+    "method",
+    [PRINTED, pytest.param(rhpg.OnePoint(300, baseline=True), marks=pytest.mark.slow)],
+    ids=["printed", "baseline"],
+)
 def test_compiler_options_do_not_change_results(method, runs):
     """Inside the caller's jit, XLA's defaults apply."""
 

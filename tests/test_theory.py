@@ -115,6 +115,7 @@ def test_both_inequalities_between_distance_and_norm(seed):
 
 
 @given(seeds, eps_values)
+@pytest.mark.slow
 def test_horizon_theorem(seed, eps):
     problem, K_star, _, _ = admissible(seed)
     found = theory.bounds(problem, eps)

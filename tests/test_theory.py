@@ -114,8 +114,8 @@ def test_both_inequalities_between_distance_and_norm(seed):
     assert theory.riemannian_distance(V + shift, V) <= inverse * np.linalg.norm(shift) / (1 - closeness)
 
 
-@given(seeds, eps_values)
 @pytest.mark.slow
+@given(seeds, eps_values)
 def test_horizon_theorem(seed, eps):
     problem, K_star, _, _ = admissible(seed)
     found = theory.bounds(problem, eps)

@@ -37,6 +37,7 @@ def run_batch(problem: Problem, cells: Job, first_run: Any, count: int | None, p
         )
     local = [device for device in devices if device.process_index == jax.process_index()]
     with jax.default_device(local[0] if local else None):
+        # XLA aborts if one CPU device waits long for another, as it would in the gather below.
         padded = jax.block_until_ready(problem._run(lambda: _tuned_for(program.layout)(*arguments, program)))
         if jax.process_count() > 1 and len(devices) > 1:
             from jax.experimental import multihost_utils

@@ -90,7 +90,6 @@ class Fit(NamedTuple):
 def fit_block(design: Design, oracle: Oracle, noise: Noise, gain: Array, spread: Array) -> Fit:
     """Make `design.queries` queries and fit them by QR."""
     m, dtype = design.sizes.m, design.sizes.dtype
-    noise = lax.optimization_barrier(noise)  # or XLA compiles twenty kernels to hoist the keys out of the caller's loop
     eta = noise.channel(PERTURBATIONS).uniform((design.queries, m), dtype)
     x0, costs = oracle.sample(noise, gain, matmul(eta, spread.T))
     z = jnp.hstack([eta, x0[:, : design.states]])

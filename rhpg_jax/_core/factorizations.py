@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rhpg_jax._core.linalg import diagonal, matmul
+from rhpg_jax._core.linalg import diagonal, largest, matmul
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -26,9 +26,15 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues and eigenvectors of a symmetric matrix."""
+    """The eigenvalues of a symmetric matrix, in any order, and its eigenvectors."""
     if len(matrix) == 1:
         return matrix[0], jnp.ones_like(matrix)
+    if len(matrix) == 2:  # one Jacobi rotation, which keeps a tiny eigenvalue accurate beside a large one
+        a, b, d = matrix[0, 0], matrix[1, 0], matrix[1, 1]
+        cotangent = (d - a) / (2 * b)  # of twice the angle
+        tangent = jnp.where(b == 0, 0, jnp.copysign(1, cotangent) / (jnp.abs(cotangent) + jnp.sqrt(1 + cotangent**2)))
+        rotation = np.eye(2, dtype=matrix.dtype) + tangent * np.array([[0, 1], [-1, 0]], matrix.dtype)
+        return diagonal(matrix) + tangent * b * np.array([-1, 1], matrix.dtype), rotation / jnp.sqrt(1 + tangent**2)
     return one_at_a_time(lambda one: tuple(jnp.linalg.eigh(one, symmetrize_input=False)))(matrix)
 
 
@@ -48,13 +54,16 @@ def inverse(matrix: Array) -> Array:
     if len(matrix) != 2:
         return solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
     # In closed form, which compiles much faster than a loop. The scale keeps the determinant in range.
-    scale = jnp.abs(matrix).max()
+    scale = largest(jnp.abs(matrix))
     (a, b), (c, d) = scaled = matrix / scale
     return scaled[::-1, ::-1].T * np.array([[1, -1], [-1, 1]], matrix.dtype) / ((a * d - b * c) * scale)
 
 
 def is_positive_definite(matrix: Array) -> Array:
     """Whether elimination meets only positive pivots."""
+    if len(matrix) <= 2:
+        first = matrix[0, 0]
+        return (first > 0) & (len(matrix) == 1 or matrix[1, 1] > matrix[1, 0] * (matrix[0, 1] / first))
 
     def eliminate(k: Array, rest: Array) -> Array:
         reduced = rest - rest[:, k, None] * (rest[None, k] / rest[k, k])

@@ -2,23 +2,41 @@
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-# Up to this inner size a written-out sum fuses with its neighbours and vectorises across runs.
+# Up to this size a written-out sum fuses with its neighbours and vectorises across runs. A reduction does neither,
+# and XLA takes about 10 ms to compile each kernel.
 _WRITTEN_OUT = 4
 
 
-def _total(terms: Iterable[Array]) -> Array:
-    return functools.reduce(operator.add, terms)
+def _reduce(array: Array, combine: Callable[[Array, Array], Array], reduction: Callable[[Array], Array]) -> Array:
+    return functools.reduce(combine, jnp.ravel(array)) if 0 < array.size <= _WRITTEN_OUT else reduction(array)
+
+
+def total(array: Array) -> Array:
+    return _reduce(array, operator.add, jnp.sum)
+
+
+def largest(array: Array) -> Array:
+    return _reduce(array, jnp.maximum, jnp.max)
+
+
+def every(array: Array) -> Array:
+    return _reduce(array, operator.and_, jnp.all)
+
+
+def norm(array: Array) -> Array:
+    """Frobenius."""
+    return jnp.sqrt(total(array**2))
 
 
 def dot(a: Array, b: Array) -> Array:
     """(k,) . (k,) -> ()."""
-    products = a * b
-    return _total(products) if len(products) <= _WRITTEN_OUT else products.sum()
+    return total(a * b)
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -26,9 +44,8 @@ def matmul(left: Array, right: Array) -> Array:
     inner = left.shape[1]
     if inner > _WRITTEN_OUT:
         return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
-    if right.ndim == 1:
-        return _total(left[:, k] * right[k] for k in range(inner))
-    return _total(left[:, k, None] * right[None, k] for k in range(inner))
+    terms = (left[:, k] * right[k] if right.ndim == 1 else left[:, k, None] * right[None, k] for k in range(inner))
+    return functools.reduce(operator.add, terms)
 
 
 def quadratic_form(matrix: Array, vector: Array) -> Array:
@@ -45,12 +62,17 @@ def diagonal(matrix: Array) -> Array:
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
+def take(array: Array, indices: Any) -> Array:
+    """`array[indices]` for indices known to be in range, which spares the kernels that wrap and clamp them."""
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def symmetrize(matrix: Array) -> Array:
     return (matrix + matrix.T) / 2
 
 
 def all_finite(*arrays: Array) -> Array:
-    return functools.reduce(operator.and_, (jnp.isfinite(array).all() for array in arrays))
+    return functools.reduce(operator.and_, (every(jnp.isfinite(array)) for array in arrays))
 
 
 def steps_to_rest(closed_loop: Array) -> Array:
@@ -61,9 +83,9 @@ def steps_to_rest(closed_loop: Array) -> Array:
 
     def moving(state: tuple[Array, Array]) -> Array:
         steps, power = state
-        size = jnp.abs(power).sum()
+        size = total(jnp.abs(power))
         return (steps < 2.0**48) & (size > 1e-4) & jnp.isfinite(size)
 
     start = (jnp.ones((), closed_loop.dtype), closed_loop)
     steps, power = lax.while_loop(moving, lambda state: (2 * state[0], matmul(state[1], state[1])), start)
-    return jnp.where(jnp.abs(power).sum() <= 1e-4, steps, jnp.inf)
+    return jnp.where(total(jnp.abs(power)) <= 1e-4, steps, jnp.inf)

@@ -23,8 +23,6 @@ _SHIFT, _CENTRE = 4.0, 3.0  # make the normal quantile smooth in `depth`, and ce
 @jax.jit
 def threefry(key0: Array, key1: Array, word0: Array, word1: Array) -> tuple[Array, Array]:
     """Hash two uint32 words under a two-word key, elementwise."""
-    # Tied to the words, or XLA compiles a dozen kernels to hoist the keys' share out of the caller's loop.
-    key0, key1, word0, word1 = lax.optimization_barrier((key0, key1, word0, word1))
     keys = (key0, key1, key0 ^ key1 ^ _PARITY)
     # Kept apart from the words: XLA's simplifier otherwise reorders these sums in circles.
     injections = lax.optimization_barrier([keys[(k + 1) % 3] + np.uint32(k) for k in range(1, 6)])
@@ -50,7 +48,9 @@ class Noise(NamedTuple):
         return cls(key0, key1, jnp.uint32(0), jnp.uint32(0))
 
     def at(self, step: Any, member: Any = 0) -> "Noise":
-        return self._replace(step=jnp.asarray(step, jnp.uint32), member=jnp.asarray(member, jnp.uint32))
+        place = self._replace(step=jnp.asarray(step, jnp.uint32), member=jnp.asarray(member, jnp.uint32))
+        # Or XLA compiles a dozen kernels to hoist the keys' share of the hash out of the caller's loop.
+        return lax.optimization_barrier(place)
 
     def channel(self, number: int) -> "Noise":
         """An independent stream, for free. Channel numbers add up when nested."""

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rhpg_jax._core.fusion import computed_once
 from rhpg_jax._core.noise import Noise
 from rhpg_jax._core.pytree import Pytree
 
@@ -40,7 +41,8 @@ class Oracle(NamedTuple):
         """One query on a fresh episode for each row of `offsets` (k, m): x0 (k, n) and costs (k,)."""
 
         def query(member: Array, offset: Array) -> tuple[Array, Array]:
-            return self.play(self.draw(noise.at(noise.step, member)), gain, offset, 0)
+            x0, cost = self.play(computed_once(self.draw(noise.at(noise.step, member))), gain, offset, 0)
+            return x0, computed_once(cost)
 
         return jax.vmap(query)(jnp.arange(len(offsets)), offsets)
 

@@ -12,7 +12,8 @@ import optax
 from jax import Array, lax
 
 from rhpg_jax._core import checks
-from rhpg_jax._core.linalg import all_finite, diagonal
+from rhpg_jax._core.fusion import computed_once
+from rhpg_jax._core.linalg import all_finite, diagonal, every
 from rhpg_jax._core.pytree import as_pytree, select
 from rhpg_jax._core.status import Status, first_fault
 from rhpg_jax._methods.base import PERTURBATIONS, Conclusion, Method, Report, Sizes, Stage
@@ -175,7 +176,7 @@ class GradientMethod(Method):
             status = first_fault(
                 (is_degenerate(survey.moment), Status.DEGENERATE_X0),
                 (~all_finite(*survey), Status.NON_FINITE_COST),
-                ((diagonal(survey.curvature) <= 0).any(), Status.NOT_QUADRATIC),
+                (~every(diagonal(survey.curvature) > 0), Status.NOT_QUADRATIC),
             )
         sigma = self._default_sigma(survey) if self.sigma is None else self.sigma.astype(sizes.dtype)
         iterate = _Iterate(
@@ -198,7 +199,7 @@ class GradientMethod(Method):
             noise = stage.noise.at(state.step + (row + 1) % stage.block, member)  # see `_advance`
             return stage.oracle.draw(noise), noise.channel(PERTURBATIONS).normal((size,), stage.sizes.dtype)
 
-        return jax.vmap(draw)(jnp.arange(self.batch))
+        return computed_once(jax.vmap(draw)(jnp.arange(self.batch)))
 
     def _advance(self, state: _State, stage: Stage, draws: Any) -> tuple[_State, Report]:
         sizes = stage.sizes
@@ -244,8 +245,7 @@ class GradientMethod(Method):
                 offset = jnp.broadcast_to(jnp.asarray(offset, sizes.dtype), (sizes.m,))
                 x0, cost = stage.oracle.play(episode, gain, offset, len(answers))
                 if gain.size > 1:
-                    # XLA gives a division its own vectorised kernel; otherwise it buries the cost in a scalar loop.
-                    cost /= jnp.sign(self.step_scale).astype(sizes.dtype)
+                    cost = computed_once(cost)  # in a vectorised kernel, not in the scalar loop over the gain
                 answers.append((x0, cost if iterate.baseline is None else cost - iterate.baseline.predict(x0)))
                 return answers[-1]
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rhpg_jax._core.linalg import diagonal
+from rhpg_jax._core.linalg import diagonal, largest, norm, total
 from rhpg_jax._methods.base import SIDE_QUERIES, Stage
 from rhpg_jax._methods.quadratic import Fit
 
@@ -57,9 +57,9 @@ def compare(old: Estimate, new: Estimate, fit: Fit) -> Change:
     value_jitter = 3 * jnp.hypot(new.value_error, old.value_error)
     state_values = jnp.abs(diagonal(new.cost_matrix * fit.moment)) + jnp.finfo(shift.dtype).eps * new.value
     state_excess = (jnp.abs(diagonal(shift)) - value_jitter - 1000 * fit.residual) / state_values
-    gain_shift, value_shift = jnp.linalg.norm(new.gain - old.gain), jnp.abs(shift.sum())
+    gain_shift, value_shift = norm(new.gain - old.gain), jnp.abs(total(shift))
     gain_excess = (gain_shift - 3 * jnp.hypot(new.gain_error, old.gain_error)) / new.gain_size
-    excess = jnp.maximum(jnp.maximum(gain_excess, (value_shift - value_jitter) / new.value), state_excess.max())
+    excess = jnp.maximum(jnp.maximum(gain_excess, (value_shift - value_jitter) / new.value), largest(state_excess))
     is_first = old.gain_size == 0
     return Change(
         jnp.maximum(gain_shift / new.gain_size, value_shift / new.value), jnp.where(is_first, jnp.inf, excess)
@@ -96,7 +96,7 @@ def probe(
         background: the part of the cost that x0 does not account for, which may grow in proportion to the horizon.
         wanted: whether there will be another stage at all.
     """
-    gain, dtype, noise = estimate.gain, stage.sizes.dtype, stage.noise.channel(SIDE_QUERIES)
+    gain, dtype = estimate.gain, stage.sizes.dtype
 
     def unsure(state: Any) -> Array:
         repeats, passed, _, _ = state
@@ -105,7 +105,8 @@ def probe(
     def query(state: Any) -> Any:
         repeats, passed, queries, steps = state
         ahead = stage.oracle.ahead(gain, repeats)
-        _, (cost,) = ahead.sample(noise.at(queries), gain, jnp.zeros((1, stage.sizes.m), dtype))
+        noise = stage.noise.at(queries).channel(SIDE_QUERIES)
+        _, (cost,) = ahead.sample(noise, gain, jnp.zeros((1, stage.sizes.m), dtype))
         bounded = cost <= _BLOW_UP * estimate.value + 4 * background * ahead.steps / stage.oracle.steps
         repeats = jnp.where(bounded, repeats, jnp.ceil(repeats / 4))
         return repeats, jnp.where(bounded, passed + 1, 0), queries + 1, steps + ahead.steps

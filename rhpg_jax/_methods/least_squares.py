@@ -7,7 +7,7 @@ from jax import Array
 
 from rhpg_jax._core import checks
 from rhpg_jax._core.factorizations import is_positive_definite
-from rhpg_jax._core.linalg import all_finite, diagonal
+from rhpg_jax._core.linalg import all_finite, diagonal, norm, total
 from rhpg_jax._core.pytree import is_traced, select
 from rhpg_jax._core.status import Status, first_fault
 from rhpg_jax._methods import horizon as horizons
@@ -131,13 +131,13 @@ class LeastSquares(Method):
         design, none = self._design(stage.sizes), jnp.int32(0)
         planned, final = jnp.int32(1), stage.h == 0
         if self.queries is not None:
-            left, total = self._blocks_left(memory.spent, stage.sizes), self.queries // design.queries
+            left, budget = self._blocks_left(memory.spent, stage.sizes), self.queries // design.queries
             if stage.open_horizon:
-                final |= memory.search.confirmed | (left <= total // 4)
-                share = total // _SEARCH_SHARE
+                final |= memory.search.confirmed | (left <= budget // 4)
+                share = budget // _SEARCH_SHARE
             else:
                 # Errors of earlier stages mostly reach the last gain squared, so the last stage gets half.
-                share = total // (2 * jnp.maximum(stage.depth + stage.h, 1))
+                share = budget // (2 * jnp.maximum(stage.depth + stage.h, 1))
             planned = jnp.maximum(jnp.where(final, left, share), 1)
         state = _State(
             gain=memory.previous.gain,
@@ -221,13 +221,13 @@ class LeastSquares(Method):
         fit, blocks = state.fit, state.blocks.astype(design.sizes.dtype)
         correction, error, cost_matrix = minimize(design, fit, state.spread, blocks)
         gain = state.gain + correction
-        value = jnp.abs((cost_matrix * fit.moment).sum()) + state.value_floor
+        value = jnp.abs(total(cost_matrix * fit.moment)) + state.value_floor
         # A gain that is zero has no relative error, so it is judged against the size at which gains matter.
-        curvature = diagonal(fit.blocks(design)[0]).sum()
-        typical_gain = jnp.sqrt(value / curvature * (state.spread**2).sum() / diagonal(fit.moment).sum())
-        gain_size = jnp.linalg.norm(gain) + 1e-7 * typical_gain
+        curvature = total(diagonal(fit.blocks(design)[0]))
+        typical_gain = jnp.sqrt(value / curvature * total(state.spread**2) / total(diagonal(fit.moment)))
+        gain_size = norm(gain) + 1e-7 * typical_gain
         value_error = fit.standard_errors(blocks)[-1]
-        return horizons.Estimate(gain, gain_size, jnp.linalg.norm(error), cost_matrix, value, value_error), error
+        return horizons.Estimate(gain, gain_size, norm(error), cost_matrix, value, value_error), error
 
     def _verdict(self, sizes: Sizes, state: _State, convex: Array, settled: Array, doubt: Array) -> Array:
         """The status of a last stage whose gain has a relative error of up to `doubt`."""
@@ -238,7 +238,7 @@ class LeastSquares(Method):
             out_of_stages = Status.NOT_CONVERGED if sizes.dtype == jnp.float64 else Status.LOW_PRECISION
             return first_fault((convex & ~settled, out_of_stages), (inaccurate, Status.LOW_PRECISION))
         misfit = fit.residual * (fit.bend_size(state.blocks.astype(sizes.dtype)) if budgeted and sizes.noisy else 1)
-        mean_cost = fit.value(design) + diagonal(fit.blocks(design)[0]).sum()
+        mean_cost = fit.value(design) + total(diagonal(fit.blocks(design)[0]))
         return first_fault(
             (misfit > _MAX_MISFIT * mean_cost, Status.NOT_QUADRATIC),
             (convex & ~settled, Status.NOT_CONVERGED),

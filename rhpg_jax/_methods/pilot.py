@@ -1,12 +1,12 @@
 """A few counted queries that measure the scales a gradient method needs. They never move the gain."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from rhpg_jax._core.factorizations import inverse
-from rhpg_jax._core.linalg import all_finite, congruence
+from rhpg_jax._core.linalg import congruence
 from rhpg_jax._methods.base import SIDE_QUERIES, Sizes, Stage
 from rhpg_jax._methods.quadratic import MAX_RESCALINGS, Design, fit_block, rebalance, unknowns
 
@@ -22,6 +22,13 @@ class Survey(NamedTuple):
     moment: Array  # (n, n) the mean of x0 x0'
 
 
+class _Attempt(NamedTuple):
+    count: Array
+    survey: Survey
+    next_spread: Array  # (m, m)
+    settled: Array  # another attempt would not help
+
+
 def pilot_design(sizes: Sizes) -> Design:
     n, m = sizes.n, sizes.m
     if n + m <= _MAX_FULL_FIT:
@@ -31,22 +38,19 @@ def pilot_design(sizes: Sizes) -> Design:
 
 def run_pilot(stage: Stage, gain: Array, spread: Array) -> tuple[Survey, Array, Array]:
     """The survey, the exploration (m, m) for the next stage's pilot, and the number of queries."""
-    design = pilot_design(stage.sizes)
+    design, n = pilot_design(stage.sizes), stage.sizes.n
 
-    def unsettled(state: Any) -> Array:
-        attempts, _, _, balanced, fit = state
-        return ~balanced & (attempts < MAX_RESCALINGS) & all_finite(fit.coefficients)
+    def attempt(last: _Attempt) -> _Attempt:
+        fit = fit_block(design, stage.oracle, stage.noise.at(last.count).channel(SIDE_QUERIES), gain, last.next_spread)
+        survey = Survey(
+            level=fit.value(design) + fit.constant(design) + fit.residual,
+            curvature=congruence(fit.blocks(design)[0], inverse(last.next_spread)),
+            moment=fit.moment,
+        )
+        next_spread, balanced = rebalance(design, fit, last.next_spread)
+        return _Attempt(last.count + 1, survey, next_spread, balanced | ~jnp.isfinite(survey.level))
 
-    def attempt(state: Any) -> Any:
-        attempts, _, spread, _, _ = state
-        fit = fit_block(design, stage.oracle, stage.noise.channel(SIDE_QUERIES).at(attempts), gain, spread)
-        return attempts + 1, spread, *rebalance(design, fit, spread), fit
-
-    start = (jnp.int32(0), spread, spread, jnp.array(False), design.blank())
-    attempts, used, spread, _, fit = lax.while_loop(unsettled, attempt, start)
-    survey = Survey(
-        level=fit.value(design) + fit.constant(design) + fit.residual,
-        curvature=congruence(fit.blocks(design)[0], inverse(used)),
-        moment=fit.moment,
-    )
-    return survey, spread, attempts * design.queries
+    blank = Survey(*(jnp.zeros(shape, gain.dtype) for shape in [(), spread.shape, (n, n)]))
+    start = _Attempt(jnp.int32(0), blank, spread, jnp.array(False))
+    last = lax.while_loop(lambda last: ~last.settled & (last.count < MAX_RESCALINGS), attempt, start)
+    return last.survey, last.next_spread, last.count * design.queries

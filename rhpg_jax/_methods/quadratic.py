@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax import Array
 
-from rhpg_jax._core.factorizations import eigh, is_positive_definite, one_at_a_time, solve
-from rhpg_jax._core.linalg import all_finite, diagonal, matmul
+from rhpg_jax._core.factorizations import eigh, inverse, is_positive_definite
+from rhpg_jax._core.fusion import computed_once
+from rhpg_jax._core.linalg import all_finite, diagonal, every, largest, matmul, take, total
 from rhpg_jax._core.noise import Noise
+from rhpg_jax._core.regression import regress
 from rhpg_jax._methods.base import PERTURBATIONS, Oracle, Sizes
 
 MAX_RESCALINGS = 8  # of the exploration, in one stage
@@ -42,13 +43,13 @@ class Design(NamedTuple):
     def terms(self) -> int:
         return unknowns(self.sizes.m + self.states) + self.intercept
 
-    def unpack(self, coefficients: Array) -> Array:
-        """The symmetric H whose upper triangle, row by row, starts with `coefficients`."""
+    @property
+    def positions(self) -> np.ndarray:
+        """For each entry of the symmetric H, its coefficient. They run through the upper triangle row by row."""
         size = self.sizes.m + self.states
-        position = np.zeros((size, size), np.int32)
-        position[np.triu_indices(size)] = np.arange(unknowns(size))
-        padded = jnp.pad(coefficients, (0, self.terms - len(coefficients)))
-        return padded[np.maximum(position, position.T)]
+        upper = np.zeros((size, size), np.int32)
+        upper[np.triu_indices(size)] = np.arange(unknowns(size))
+        return np.maximum(upper, upper.T)
 
     def blank(self) -> "Fit":
         n, k = self.sizes.n, self.input_terms + 1
@@ -66,12 +67,12 @@ class Fit(NamedTuple):
 
     def blocks(self, design: Design) -> tuple[Array, Array, Array]:
         """H_ee (m, m), H_ex (m, states) and H_xx (states, states)."""
-        H, m = design.unpack(self.coefficients), design.sizes.m
+        H, m = take(self.coefficients, design.positions), design.sizes.m
         return H[:m, :m], H[:m, m:], H[m:, m:]
 
     def value(self, design: Design) -> Array:
         """The mean cost without exploration or noise."""
-        return jnp.maximum((self.blocks(design)[2] * self.moment[: design.states, : design.states]).sum(), 0)
+        return jnp.maximum(total(self.blocks(design)[2] * self.moment[: design.states, : design.states]), 0)
 
     def constant(self, design: Design) -> Array:
         return jnp.abs(self.coefficients[-1]) * design.intercept
@@ -90,11 +91,12 @@ class Fit(NamedTuple):
 def fit_block(design: Design, oracle: Oracle, noise: Noise, gain: Array, spread: Array) -> Fit:
     """Make `design.queries` queries and fit them by QR."""
     m, dtype = design.sizes.m, design.sizes.dtype
-    eta = noise.channel(PERTURBATIONS).uniform((design.queries, m), dtype)
+    eta = computed_once(noise.channel(PERTURBATIONS).uniform((design.queries, m), dtype))
     x0, costs = oracle.sample(noise, gain, matmul(eta, spread.T))
     z = jnp.hstack([eta, x0[:, : design.states]])
     rows, columns = np.triu_indices(z.shape[1])
-    features = z[:, rows] * z[:, columns] * np.where(rows == columns, 1, 2).astype(dtype)[None]
+    pick = np.eye(z.shape[1], dtype=dtype)  # a product fuses, where indexing would gather
+    features = matmul(z, pick[:, rows]) * matmul(z, pick[:, columns] * np.where(rows == columns, 1, 2).astype(dtype))
     # The functionals whose errors matter: each input term, and the mean cost that x0 accounts for.
     state_terms = jnp.where(np.arange(len(rows)) < design.input_terms, 0, features.mean(axis=0))
     functionals = jnp.vstack([jnp.eye(design.input_terms, len(rows), dtype=dtype), state_terms])
@@ -106,7 +108,7 @@ def fit_block(design: Design, oracle: Oracle, noise: Noise, gain: Array, spread:
         functionals = jnp.pad(functionals, ((0, 0), (0, 1)))
         costs, quartic = jnp.pad(costs, (0, 1)), jnp.pad(quartic, (0, 1))
 
-    basis, coefficients, loadings = _regress(features, costs, functionals)
+    basis, coefficients, loadings = regress(features, costs, functionals)
     residuals = costs - features @ coefficients
     # Few spare queries can leave a small residual by luck; it is never below the costs' own rounding.
     floor = jnp.finfo(dtype).eps * jnp.abs(costs) + jnp.finfo(dtype).tiny
@@ -118,13 +120,6 @@ def fit_block(design: Design, oracle: Oracle, noise: Noise, gain: Array, spread:
     overlap, variance = quartic * residuals / residual, (quartic * errors / residual) ** 2 / design.queries
     bend = jnp.stack([overlap, variance, quartic**2]).mean(axis=1)
     return Fit(coefficients, influence.T @ influence, residual, x0.T @ x0 / design.queries, bend)
-
-
-@one_at_a_time
-def _regress(features: Array, costs: Array, functionals: Array) -> tuple[Array, Array, Array]:
-    """An orthonormal basis of the features, the coefficients, and the functionals in that basis."""
-    basis, triangle = jnp.linalg.qr(features)
-    return basis, solve_triangular(triangle, costs @ basis), solve_triangular(triangle, functionals.T, trans="T")
 
 
 def running_mean(mean: Fit, block: Fit, count: Array) -> Fit:
@@ -156,17 +151,15 @@ def minimize(design: Design, fit: Fit, spread: Array, blocks: Array) -> Minimum:
     m, terms = design.sizes.m, design.input_terms
     H_ee, H_ex, H_xx = fit.blocks(design)
     scale = jnp.abs(H_ee[0, 0])
-    identity = np.eye(m, dtype=design.sizes.dtype)
-    best, inverse_curvature = jnp.split(
-        solve(H_ee / scale, jnp.hstack([H_ex / scale, identity])), [design.states], axis=1
-    )
+    inverse_curvature = inverse(H_ee / scale)
+    best = matmul(inverse_curvature, H_ex / scale)
 
-    def response(change: Array) -> Array:
-        H = design.unpack(change)
-        return matmul(matmul(spread, inverse_curvature), H[:m, m:] - matmul(H[:m, :m], best))
+    def response(term: Array) -> Array:
+        change = (design.positions[:m] == term).astype(design.sizes.dtype)
+        return matmul(matmul(spread, inverse_curvature), change[:, m:] - matmul(change[:, :m], best)).ravel()
 
-    sensitivity = jax.vmap(response, out_axes=-1)(jnp.eye(terms, dtype=design.sizes.dtype))
-    variance = ((sensitivity @ fit.covariance[:terms, :terms]) * sensitivity).sum(axis=-1)
+    sensitivity = jax.vmap(response)(jnp.arange(terms))
+    variance = ((fit.covariance[:terms, :terms] @ sensitivity) * sensitivity).sum(axis=0).reshape(best.shape)
     error = fit.residual / scale * jnp.sqrt(jnp.abs(variance) / blocks)
     return Minimum(matmul(spread, best), error, H_xx - matmul(H_ex.T, best))
 
@@ -178,12 +171,12 @@ def rebalance(design: Design, fit: Fit, spread: Array, floor: Any = 0.0) -> tupl
     """
     m = design.sizes.m
     curvatures, directions = eigh(fit.blocks(design)[0])
-    doubt = 3 * diagonal(design.unpack(fit.standard_errors()[:-1]))[:m].max()
+    doubt = 3 * largest(take(fit.standard_errors(), design.positions.diagonal()[:m]))
     resolved = curvatures > doubt
     wanted = (fit.value(design) + 4 * fit.residual + floor) / m
     ratios = wanted / jnp.where(resolved, curvatures, doubt / 4)
     leeway = jnp.finfo(spread.dtype).eps ** -0.35 if design.sizes.exact and design.states else 30.0
-    balanced = (resolved & (ratios < leeway) & (ratios > 1 / leeway)).all()
+    balanced = every(resolved & (ratios < leeway) & (ratios > 1 / leeway))
     rescaled = matmul(spread, directions * jnp.sqrt(ratios)[None])
     return jnp.where(all_finite(rescaled), rescaled, spread), balanced
 

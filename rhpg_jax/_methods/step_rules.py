@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rhpg_jax._core.factorizations import eigh, inverse
-from rhpg_jax._core.linalg import diagonal, matmul
+from rhpg_jax._core.linalg import diagonal, matmul, total
 from rhpg_jax._methods.pilot import Survey
 
 
@@ -30,8 +30,8 @@ def one_point_sigma(survey: Survey) -> Array:
 def newton_rule(survey: Survey, sigma: Array, batch: int, baseline: bool) -> StepRule:
     """c / (i + theta) times the Newton step, with a first step that the estimator's noise cannot blow up."""
     inverse_curvature = inverse(survey.curvature)
-    mean_cost = survey.level + (sigma**2 * diagonal(survey.curvature)).sum()
-    noise_gain = len(survey.moment) * (mean_cost * diagonal(inverse_curvature) / sigma**2).sum()
+    mean_cost = survey.level + total(sigma**2 * diagonal(survey.curvature))
+    noise_gain = len(survey.moment) * total(mean_cost * diagonal(inverse_curvature) / sigma**2)
     first_step = 1 / (4 + 5 * noise_gain / batch)
     # c = 1 is best in the limit. More forgets the start faster, which pays once a baseline removes the noise.
     c = 4.0 if baseline else 1.5
@@ -41,7 +41,7 @@ def newton_rule(survey: Survey, sigma: Array, batch: int, baseline: bool) -> Ste
 def two_point_radius(survey: Survey) -> Array:
     """A radius at which the perturbation costs about as much as x0 does."""
     entries = len(survey.curvature) * len(survey.moment)
-    return jnp.sqrt(survey.level * entries / (diagonal(survey.curvature).sum() * diagonal(survey.moment).sum()))
+    return jnp.sqrt(survey.level * entries / (total(diagonal(survey.curvature)) * total(diagonal(survey.moment))))
 
 
 def two_point_rule(survey: Survey, batch: int, exact: bool) -> StepRule:

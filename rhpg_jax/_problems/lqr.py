@@ -148,8 +148,9 @@ class LQR(Problem):
 
         def consume_binary_digit(state: Any) -> Any:
             remaining, power, weight, P = state
-            P = jnp.where(remaining % 2 == 1, weight + congruence(P, power), P)
-            return remaining // 2, matmul(power, power), weight + congruence(weight, power), P
+            half = jnp.floor(remaining / 2)
+            P = jnp.where(remaining > 2 * half, weight + congruence(P, power), P)
+            return half, matmul(power, power), weight + congruence(weight, power), P
 
         start = (repeats, self._model.closed_loop(gain), self._model.step_weight(gain), summary)
         return symmetrize(lax.while_loop(lambda state: state[0] >= 1, consume_binary_digit, start)[3])

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from rhpg_jax._core.counter import Counter
+from rhpg_jax._core.linalg import take
 from rhpg_jax._core.noise import Noise
 from rhpg_jax._core.pytree import select
 from rhpg_jax._core.status import Status, first_fault
@@ -71,6 +72,7 @@ class _Run(NamedTuple):
     tally: _Tally
     gains: Array  # (stages, m, n) in the order they were learnt
     repeats: Array  # (stages,)
+    used: Array  # stages that the run took part in
     summary: Any  # the problem's
     error: Array | None
     active: Array
@@ -95,16 +97,20 @@ def learn(problem: Problem, jobs: Job, indices: Array, program: Program) -> Resu
             (runs, jobs, noises),
             program.layout.lanes,
         )
-        return jax.vmap(functools.partial(loop.conclude, depth))(runs, learners, jobs, noises), learners.snapshots
+        runs, gain, repeats = jax.vmap(functools.partial(loop.conclude, depth))(runs, learners, jobs, noises)
+        # Under `vmap` this would be a scatter, which takes several kernels.
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=depth, axis=1, allow_negative_indices=False)
+        return runs._replace(gains=put(runs.gains, gain), repeats=put(runs.repeats, repeats)), learners.snapshots
 
     def skip_stage(runs: _Run, depth: Array) -> tuple[_Run, History]:
         return runs, jax.vmap(loop.snapshot)(runs.tally)
 
-    def scan_step(runs: _Run, depth: Array) -> tuple[_Run, History | None]:
+    def scan_step(carry: tuple[_Run, Array], _: None) -> tuple[tuple[_Run, Array], History | None]:
+        runs, depth = carry
         runs, snapshots = lax.cond(runs.active.any(), learn_stage, skip_stage, runs, depth)
-        return runs, snapshots if program.history else None
+        return (runs, depth + 1), snapshots if program.history else None
 
-    runs, history = lax.scan(scan_step, jax.vmap(loop.start)(jobs), jnp.arange(program.stages, dtype=jnp.int32))
+    (runs, _), history = lax.scan(scan_step, (jax.vmap(loop.start)(jobs), jnp.int32(0)), length=program.stages)
     # Skipped as a whole if every run has failed, so that a Python simulator is left in peace.
     runs = lax.cond((runs.tally.status == 0).any(), jax.vmap(loop.audit), lambda runs, _: runs, runs, streams(0))
     return jax.vmap(loop.result, (0, 1))(runs, history)
@@ -126,6 +132,7 @@ class _Loop:
             _Tally(jnp.zeros((m, n), dtype), status, no_queries, jnp.zeros((), dtype)),
             gains=jnp.zeros((self.program.stages, m, n), dtype),
             repeats=jnp.zeros(self.program.stages, dtype),
+            used=jnp.int32(0),
             summary=self.problem._terminal_summary(),
             error=jnp.full((m, n), jnp.nan, dtype) if job.method._gives_error else None,
             active=status == 0,
@@ -136,7 +143,8 @@ class _Loop:
         stage = self._stage(depth, run, job, noise)
         fresh = _Learner(None, run.tally, jnp.zeros((), self.sizes.dtype), self.snapshot(run.tally))
         begun = self._absorb(fresh, *job.method._begin(run.memory, stage), stage)
-        return select(run.active, begun, fresh._replace(state=begun.state, progress=jnp.ones_like(fresh.progress)))
+        idle = begun._replace(progress=jnp.ones_like(fresh.progress), snapshots=fresh.snapshots)
+        return select(run.active, begun, idle)
 
     def advance(self, depth: Array, learners: _Learner, settings: tuple[_Run, Job, Noise]) -> _Learner:
         """One block for many runs. Drawing it steps first and runs second spares a transposition."""
@@ -152,25 +160,25 @@ class _Loop:
         draws = jax.vmap(lambda row: jax.vmap(functools.partial(draw, row))(learners, *settings))(block)
         return jax.vmap(advance, (1, 0, 0, 0, 0))(draws, learners, *settings)
 
-    def conclude(self, depth: Array, run: _Run, learner: _Learner, job: Job, noise: Noise) -> _Run:
-        """A run that is no longer active adds an empty stage, and its memory is of no further use."""
-        stage, tally = self._stage(depth, run, job, noise), learner.tally
+    def conclude(self, depth: Array, run: _Run, learner: _Learner, job: Job, noise: Noise) -> tuple[_Run, Array, Array]:
+        """The run, and the gain and repeats to add to its tail. An inactive run adds zeros, and its memory is void."""
+        stage, tally = self._stage(depth, run, job, noise), select(run.active, learner.tally, run.tally)
         memory, conclusion = job.method._conclude(run.memory, learner.state, stage)
         concluded = tally.charge(conclusion.queries, conclusion.simulated_steps)._replace(status=conclusion.status)
         tally = select(run.active & (tally.status == 0), concluded, tally)
         going = run.active & (tally.status == 0)
+        gain = jnp.where(run.active, tally.gain, 0)
         repeats = jnp.where(going, conclusion.repeats, run.active).astype(self.sizes.dtype)
-        tail = self._extend(self._tail(depth, run), jnp.where(run.active, tally.gain, 0), repeats)
-        return _Run(
-            memory,
-            tally,
-            gains=tail.gains,
-            repeats=run.repeats.at[depth].set(repeats),
-            summary=tail.summary,
+        after = run._replace(
+            memory=memory,
+            tally=tally,
+            used=run.used + run.active.astype(jnp.int32),
+            summary=self._extend(self._tail(depth, run), gain, repeats).summary,
             error=select(run.active, conclusion.error, run.error),
             active=going & (stage.h > 0) & ~jnp.asarray(conclusion.last),
             capped=run.capped if stage.stop is None else run.capped | (run.active & ~stage.stop(tally.gain)),
         )
+        return after, gain, repeats
 
     def audit(self, run: _Run, noise: Noise) -> _Run:
         """No run is OK unless its gain stabilises the plant."""
@@ -180,10 +188,10 @@ class _Loop:
         return run._replace(tally=select(run.tally.status == 0, audited, run.tally))
 
     def result(self, run: _Run, history: History | None) -> Result:
-        tally, used = run.tally, (run.repeats > 0).sum()
-        order = (used - 1 - jnp.arange(self.program.stages)) % self.program.stages
+        tally, stages = run.tally, jnp.arange(self.program.stages)
+        order = jnp.where(stages < run.used, run.used - 1 - stages, stages)
         history = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), history)
-        gains, repeats = run.gains[order], run.repeats[order]
+        gains, repeats = take(run.gains, order), take(run.repeats, order)
         return Result(gains, repeats, tally.status, tally.queries, tally.simulated_steps, run.error, history)
 
     def snapshot(self, tally: _Tally) -> History:
@@ -204,9 +212,10 @@ class _Loop:
         return Tail(run.gains, run.repeats if self.program.open_horizon else None, depth, run.summary)
 
     def _extend(self, tail: Tail, gain: Array, repeats: Array) -> Tail:
-        held = None if tail.repeats is None else tail.repeats.at[tail.depth].set(repeats)
+        newest = jnp.arange(self.program.stages) == tail.depth
+        held = None if tail.repeats is None else jnp.where(newest, repeats, tail.repeats)
         summary = self.problem._extend_summary(tail.summary, gain, None if held is None else repeats)
-        return Tail(tail.gains.at[tail.depth].set(gain), held, tail.depth + 1, summary)
+        return Tail(jnp.where(newest[:, None, None], gain[None], tail.gains), held, tail.depth + 1, summary)
 
     def _oracle(self, tail: Tail) -> Oracle:
         return Oracle(

@@ -1,13 +1,12 @@
-"""Time and peak memory at ten times the runs and ten times the steps, and compile time against the horizon."""
+"""Time and peak memory at ten times the runs and ten times the steps."""
 
-import concurrent.futures
-import multiprocessing
 import resource
 
 import jax
 import optax
 
 import rhpg_jax as rhpg
+from benchmarks.processes import in_new_process
 from rhpg_jax._cli.benchmark import timed
 from rhpg_jax._cli.devices import one_cpu_device_per_core
 from rhpg_jax._cli.tables import table
@@ -31,17 +30,15 @@ def measure(kind: str, runs: int, steps: int, horizon: int) -> tuple[str, ...]:
         method = rhpg.LeastSquares() if kind == "least squares" else rhpg.OnePoint(steps, *settings)
         return timed(lambda: rhpg.solve(problem, method, key, horizon=horizon, runs=runs))
 
-    compilation = seconds(1) - seconds(1)
+    seconds(1)  # compiles
     took = min(seconds(steps), seconds(steps))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
-    return kind, f"{runs:,}", f"{steps:,}", str(horizon), f"{compilation:.1f}", f"{took:.2f}", f"{peak:.0f}"
+    return kind, f"{runs:,}", f"{steps:,}", str(horizon), f"{took:.2f}", f"{peak:.0f}"
 
 
 def main() -> None:
-    # A new process for each case, so that none inherits a compilation or a memory peak.
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        rows = [pool.submit(measure, *case).result() for case in CASES]
-    print(table([("method", "runs", "steps", "horizon", "compile (s)", "run (s)", "peak memory (MB)"), *rows]))
+    rows = [in_new_process(measure, *case) for case in CASES]
+    print(table([("method", "runs", "steps", "horizon", "run (s)", "peak memory (MB)"), *rows]))
 
 
 if __name__ == "__main__":

@@ -14,12 +14,14 @@ import optax
 
 import rhpg_jax as rhpg
 from benchmarks.peers import numpy_loops, plain_jax, vectorized_c
+from benchmarks.processes import CAN_PIN, process_on_one_core
 from benchmarks.workloads import Workload, all_workloads
 from rhpg_jax._cli.benchmark import timed
 from rhpg_jax._cli.devices import one_cpu_device_per_core
 from rhpg_jax._cli.tables import table
 
 _SLOW = 2.0  # seconds; slower calls are timed only once or twice
+_prepared: dict[str, Callable[[], Any]] = {}  # by workload, so that a pinned process compiles once
 
 
 def prepare_solve(work: Workload, devices: Any = None) -> Callable[[], Any]:
@@ -54,19 +56,25 @@ def disagreement(ours: np.ndarray, theirs: np.ndarray) -> float:
     return float(np.max(np.abs(ours.mean(axis=0) - theirs.mean(axis=0)) / standard_error))
 
 
-def scaling(spread: Callable[[], Any], one: Callable[[], Any], rounds: int) -> str:
-    """Medians over calls made in turn, as a ratio of two best times is at the mercy of a busy neighbour."""
+def time_in_this_process(work: Workload) -> float:
+    return timed(_prepared.setdefault(work.name, prepare_solve(work)))
 
-    def measure(call: Callable[[], Any]) -> tuple[float, float]:
-        start = time.process_time()
-        took = timed(call)
-        return took, (time.process_time() - start) / took
 
-    spread_took, spread_busy, one_took, one_busy = np.array([measure(spread) + measure(one) for _ in range(rounds)]).T
-    return (
-        f"All devices / one: {np.median(one_took / spread_took):.2f}. "
-        f"Cores busy: {np.median(spread_busy):.2f} and {np.median(one_busy):.2f}."
-    )
+def speedup(spread: Callable[[], Any], time_other: Callable[[], float], rounds: int) -> str:
+    """Over calls made in turn, as a ratio of two best times is at the mercy of a busy neighbour."""
+    time_other()
+    low, median, high = np.percentile([time_other() / timed(spread) for _ in range(rounds)], [25, 50, 75])
+    return f"{median:.2f} (quartiles {low:.2f} and {high:.2f})"
+
+
+def print_scaling(work: Workload, spread: Callable[[], Any], one: Callable[[], Any], rounds: int) -> None:
+    """XLA lends idle cores to a lone device, so it is also timed where there are none."""
+    print("All devices / one that may use every core:", speedup(spread, lambda: timed(one), rounds))
+    if CAN_PIN:
+        with process_on_one_core() as pinned:
+            ratio = speedup(spread, lambda: pinned.submit(time_in_this_process, work).result(), rounds)
+        print("All devices / one on one core:", ratio)
+    print(flush=True)
 
 
 def compare(work: Workload, rounds: int) -> bool:
@@ -99,7 +107,7 @@ def compare(work: Workload, rounds: int) -> bool:
     ]
     heading = (work.name, "million queries/s", "rhpg_jax / this", "compile (s)", "gain gap (standard errors)")
     print(table([heading, *rows]))
-    print(scaling(calls["rhpg_jax"], calls["rhpg_jax, one device"], rounds), end="\n\n", flush=True)
+    print_scaling(work, calls["rhpg_jax"], calls["rhpg_jax, one device"], rounds)
     return all(gap < 5 for gap in gaps.values())
 
 

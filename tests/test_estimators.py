@@ -83,19 +83,19 @@ def test_solver_follows_algorithm_1_fed_the_same_noise():
 
 
 @pytest.mark.parametrize("scale", [1, 1e4, 1e-4])
-@pytest.mark.parametrize(("name", "best_variance"), [("scalar", 58), ("two-state", 140)])
-def test_defaults_come_within_3x_of_the_best_possible(name, best_variance, scale):
+@pytest.mark.parametrize(("name", "reference_variance"), [("scalar", 58), ("two-state", 140)])
+def test_defaults_come_within_3x_of_the_reference_error(name, reference_variance, scale):
     problem = scaled_paper_plant(name, scale)
     result = rhpg.solve(problem, rhpg.OnePoint(10_000), KEY, horizon=6, runs=64)
     assert result.ok.all()
-    assert rms_error(result, problem) < 3 * np.sqrt(best_variance / 10_000)
+    assert rms_error(result, problem) < 3 * np.sqrt(reference_variance / 10_000)
     assert ((result.queries > 60_000) & (result.queries < 60_600)).all()  # the pilots count, and are few
 
 
-@pytest.mark.parametrize(("name", "best_variance"), [("scalar", 58), ("two-state", 140)])
+@pytest.mark.parametrize(("name", "reference_variance"), [("scalar", 58), ("two-state", 140)])
 @pytest.mark.slow
-def test_baseline_reaches_a_hundredth_with_100x_fewer_queries(name, best_variance):
-    problem, plain_steps = rhpg.load_plant(name), best_variance * 10_000
+def test_baseline_reaches_a_hundredth_with_100x_fewer_queries(name, reference_variance):
+    problem, plain_steps = rhpg.load_plant(name), reference_variance * 10_000
     result = rhpg.solve(problem, rhpg.OnePoint(plain_steps // 110, baseline=True), KEY, horizon=6, runs=64)
     assert rms_error(result, problem) < 1e-2
     assert result.queries.max() < 6 * plain_steps / 100

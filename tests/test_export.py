@@ -23,6 +23,7 @@ SIMULATOR = rhpg.Simulator(
     inputs=2,
 )
 PROBLEM = rhpg.LQR(*PLANT)
+TWO_STATE = rhpg.LQR(*map(np.float32, random_plant(0, n=2)))  # small enough to need no LAPACK on any backend
 
 
 def solving(method, horizon, **options):
@@ -43,6 +44,7 @@ PROGRAMS = {
     "two-point": lambda: solving(rhpg.TwoPoint(10), 3),
     "least-squares": lambda: solving(rhpg.LeastSquares(), None),
     "least-squares with noise": lambda: solving(rhpg.LeastSquares(queries=10**5), None, cost_noise=1),
+    "least-squares, two states": lambda: lambda *_: rhpg.solve(TWO_STATE, rhpg.LeastSquares(), KEY, runs=8).K,
     "simulator": lambda: lambda *_: rhpg.solve(SIMULATOR, rhpg.LeastSquares(), KEY).K,
     "dare": lambda: jax.value_and_grad(lambda *plant: rhpg.dare(*plant).K.sum()),
     "study": lambda: study("first-hit"),

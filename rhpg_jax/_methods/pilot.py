@@ -23,7 +23,7 @@ class Survey(NamedTuple):
 
 
 class _Attempt(NamedTuple):
-    count: Array
+    number: Array
     survey: Survey
     next_spread: Array  # (m, m)
     settled: Array  # another attempt would not help
@@ -41,16 +41,16 @@ def run_pilot(stage: Stage, gain: Array, spread: Array) -> tuple[Survey, Array, 
     design, n = pilot_design(stage.sizes), stage.sizes.n
 
     def attempt(last: _Attempt) -> _Attempt:
-        fit = fit_block(design, stage.oracle, stage.noise.at(last.count).channel(SIDE_QUERIES), gain, last.next_spread)
+        fit = fit_block(design, stage.oracle, stage.noise.at(last.number).channel(SIDE_QUERIES), gain, last.next_spread)
         survey = Survey(
             level=fit.value(design) + fit.constant(design) + fit.residual,
             curvature=congruence(fit.blocks(design)[0], inverse(last.next_spread)),
             moment=fit.moment,
         )
         next_spread, balanced = rebalance(design, fit, last.next_spread)
-        return _Attempt(last.count + 1, survey, next_spread, balanced | ~jnp.isfinite(survey.level))
+        return _Attempt(last.number + 1, survey, next_spread, balanced | ~jnp.isfinite(survey.level))
 
     blank = Survey(*(jnp.zeros(shape, gain.dtype) for shape in [(), spread.shape, (n, n)]))
     start = _Attempt(jnp.int32(0), blank, spread, jnp.array(False))
-    last = lax.while_loop(lambda last: ~last.settled & (last.count < MAX_RESCALINGS), attempt, start)
-    return last.survey, last.next_spread, last.count * design.queries
+    last = lax.while_loop(lambda last: ~last.settled & (last.number < MAX_RESCALINGS), attempt, start)
+    return last.survey, last.next_spread, last.number * design.queries

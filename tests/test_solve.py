@@ -41,6 +41,16 @@ def test_compiler_options_do_not_change_results(method, runs):
     np.testing.assert_allclose(learn(), jax.jit(learn)(), rtol=1e-4)
 
 
+def test_results_are_the_same_when_no_core_is_idle(monkeypatch):
+    """XLA then splits no kernel across threads."""
+
+    def learn(cores):
+        monkeypatch.setattr("rhpg_jax._solver.batch.usable_cores", lambda: cores)
+        return rhpg.solve(SCALAR, PRINTED, KEY, horizon=3, runs=256, devices=jax.devices()[:2]).gains
+
+    np.testing.assert_allclose(learn(cores=2), learn(cores=8), rtol=1e-4)
+
+
 def test_one_chosen_device_does_the_work():
     chosen = jax.devices()[-1]
     assert chosen != jax.devices()[0]

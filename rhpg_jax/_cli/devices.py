@@ -7,6 +7,8 @@ import sys
 
 import jax
 
+from rhpg_jax._solver.layout import usable_cores
+
 
 def add_cluster_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("cluster", "Run one copy for each process. Under srun, no flag is needed.")
@@ -48,6 +50,5 @@ def one_cpu_device_per_core() -> None:
     """XLA keeps several cores busy with small arrays only if each is a device of its own."""
     if "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", ""):
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     with contextlib.suppress(RuntimeError):  # called from a program whose JAX is already running
-        jax.config.update("jax_num_cpu_devices", min(cores, 32))
+        jax.config.update("jax_num_cpu_devices", min(usable_cores(), 32))

@@ -1,5 +1,6 @@
 """One compiled call for many runs of many settings, spread over the devices."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rhpg_jax._core.pytree import is_traced
 from rhpg_jax._problems.base import Problem
-from rhpg_jax._solver.layout import Layout
+from rhpg_jax._solver.layout import Layout, usable_cores
 from rhpg_jax._solver.result import Result
 from rhpg_jax._solver.stages import Job, Program, learn
 
@@ -27,7 +28,7 @@ def run_batch(problem: Problem, cells: Job, first_run: Any, count: int | None, p
     devices, wanted = program.layout.devices, 0 if count is None else slice(count)
     arguments = (problem, cells, first_run)
     if is_traced((arguments, jax.device_put(0))):  # inside the caller's transformation
-        return jax.tree.map(lambda leaf: leaf[wanted], problem._run(lambda: _compiled(*arguments, program)))
+        return jax.tree.map(lambda leaf: leaf[wanted], problem._run(lambda: _jitted()(*arguments, program)))
 
     if jax.process_count() == 1:
         # An argument pinned to one device could not otherwise enter a program on others.
@@ -36,9 +37,10 @@ def run_batch(problem: Problem, cells: Job, first_run: Any, count: int | None, p
             lambda leaf: jax.device_put(leaf, everywhere) if getattr(leaf, "committed", False) else leaf, arguments
         )
     local = [device for device in devices if device.process_index == jax.process_index()]
+    compiled = _jitted(**_compiler_options(program.layout))
     with jax.default_device(local[0] if local else None):
         # XLA aborts if one CPU device waits long for another, as it would in the gather below.
-        padded = jax.block_until_ready(problem._run(lambda: _tuned_for(program.layout)(*arguments, program)))
+        padded = jax.block_until_ready(problem._run(lambda: compiled(*arguments, program)))
         if jax.process_count() > 1 and len(devices) > 1:
             from jax.experimental import multihost_utils
 
@@ -72,23 +74,26 @@ def _padded_batch(problem: Problem, cells: Job, first_run: Array, program: Progr
         return spread(problem, cells, first_run, places)
 
 
-# With AVX-512, random numbers cost a third less than at the default width of 256.
-_FOR_CPU = {"xla_cpu_prefer_vector_width": 512}
-# Region analysis spares the inner loop a copy of each array that it carries. Up to jaxlib 0.10 at least, it gives
-# wrong numbers in a loop that XLA hoists into one kernel, so the two are never on together. Few lanes need hoisting.
-_FOR_MANY_CPU_LANES = _FOR_CPU | {
-    "xla_cpu_copy_insertion_use_region_analysis": True,
-    "xla_disable_hlo_passes": "small-while-loop-hoisting",
-}
 _MANY_LANES = 8
-_compiled, _compiled_for_cpu, _compiled_for_many_cpu_lanes = (
-    jax.jit(_padded_batch, static_argnames="program", compiler_options=options)
-    for options in (None, _FOR_CPU, _FOR_MANY_CPU_LANES)
-)
 
 
-def _tuned_for(layout: Layout) -> Callable[..., Result]:
-    """JAX allows compiler options only on the outermost call."""
+@functools.cache
+def _jitted(**options: Any) -> Callable[..., Result]:
+    return jax.jit(_padded_batch, static_argnames="program", compiler_options=options or None)
+
+
+def _compiler_options(layout: Layout) -> dict[str, Any]:
+    """JAX allows them only on the outermost call."""
     if layout.devices[0].platform != "cpu":
-        return _compiled
-    return _compiled_for_many_cpu_lanes if layout.lanes >= _MANY_LANES else _compiled_for_cpu
+        return {}
+    # With AVX-512, random numbers cost a third less than at the default width of 256.
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    skipped_passes = []
+    if layout.lanes >= _MANY_LANES:
+        # Region analysis spares the inner loop a copy of each array that it carries. Up to jaxlib 0.10 at least, it
+        # gives wrong numbers in a loop that XLA hoists into one kernel, which only few lanes need.
+        options["xla_cpu_copy_insertion_use_region_analysis"] = True
+        skipped_passes.append("small-while-loop-hoisting")
+    if len(layout.devices) >= usable_cores() * jax.process_count():
+        skipped_passes.append("cpu-parallel-task-assigner")  # no core is idle to take a share of a kernel
+    return options | ({"xla_disable_hlo_passes": ",".join(skipped_passes)} if skipped_passes else {})

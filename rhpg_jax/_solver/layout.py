@@ -1,6 +1,7 @@
 """How the work is cut up for a backend. None of it changes a result beyond rounding."""
 
 import math
+import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -39,6 +40,10 @@ _VECTOR = 16
 
 def sizes_of(problem: Problem) -> Sizes:
     return Sizes(problem.n, problem.m, problem.dtype, problem._exact, problem._noisy, problem.max_steps)
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _default_devices(single: bool) -> list[Any]:

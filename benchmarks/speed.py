@@ -57,7 +57,9 @@ def disagreement(ours: np.ndarray, theirs: np.ndarray) -> float:
 
 
 def time_in_this_process(work: Workload) -> float:
-    return timed(_prepared.setdefault(work.name, prepare_solve(work)))
+    if work.name not in _prepared:
+        _prepared[work.name] = prepare_solve(work)
+    return timed(_prepared[work.name])
 
 
 def speedup(spread: Callable[[], Any], time_other: Callable[[], float], rounds: int) -> str:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 # Up to this size a written-out sum fuses with its neighbours and vectorises across runs. A reduction does neither,
@@ -40,7 +39,7 @@ def dot(a: Array, b: Array) -> Array:
     return total(a * b)
 
 
-def matmul(left: Array, right: Array | np.ndarray) -> Array:
+def matmul(left: Array, right: Array) -> Array:
     """(i, k) @ (k, j) -> (i, j), or (i, k) @ (k,) -> (i,), at full precision on every backend."""
     inner = left.shape[1]
     if inner > _WRITTEN_OUT:

@@ -95,8 +95,7 @@ def fit_block(design: Design, oracle: Oracle, noise: Noise, gain: Array, spread:
     x0, costs = oracle.sample(noise, gain, matmul(eta, spread.T))
     z = jnp.hstack([eta, x0[:, : design.states]])
     rows, columns = np.triu_indices(z.shape[1])
-    pick = np.eye(z.shape[1], dtype=dtype)  # a product fuses, where indexing would gather
-    features = matmul(z, pick[:, rows]) * matmul(z, pick[:, columns] * np.where(rows == columns, 1, 2).astype(dtype))
+    features = (take(z.T, rows) * take(z.T, columns)).T * np.where(rows == columns, 1, 2).astype(dtype)[None]
     # The functionals whose errors matter: each input term, and the mean cost that x0 accounts for.
     state_terms = jnp.where(np.arange(len(rows)) < design.input_terms, 0, features.mean(axis=0))
     functionals = jnp.vstack([jnp.eye(design.input_terms, len(rows), dtype=dtype), state_terms])

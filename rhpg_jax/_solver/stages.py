@@ -72,7 +72,7 @@ class _Run(NamedTuple):
     tally: _Tally
     gains: Array  # (stages, m, n) in the order they were learnt
     repeats: Array  # (stages,)
-    used: Array  # stages that the run took part in
+    used: Array  # stages that the run took part in; counting `repeats` instead would take more kernels
     summary: Any  # the problem's
     error: Array | None
     active: Array

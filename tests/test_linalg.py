@@ -65,11 +65,11 @@ def test_regression_equals_the_pseudoinverse_whatever_the_units(unknowns, seed):
     rng = np.random.default_rng(seed)
     features, targets = rng.normal(size=(40, unknowns)), rng.normal(size=40)
     functionals, units = rng.normal(size=(2, unknowns)), 10 ** rng.uniform(-25, 25, (1, unknowns))
-    basis, coefficients, loadings = regress(*map(np.float32, (features * units, targets, functionals * units)))
+    basis, coefficients, loadings = regress(*map(np.float32, ((features * units).T, targets, (functionals * units).T)))
     pseudoinverse = np.linalg.pinv(features)
     np.testing.assert_allclose(coefficients * units[0], pseudoinverse @ targets, atol=1e-5)
-    np.testing.assert_allclose(basis @ basis.T, features @ pseudoinverse, atol=1e-5)
-    np.testing.assert_allclose((basis @ loadings).T, functionals @ pseudoinverse, atol=1e-5)
+    np.testing.assert_allclose(basis.T @ basis, features @ pseudoinverse, atol=1e-5)
+    np.testing.assert_allclose(loadings.T @ basis, functionals @ pseudoinverse, atol=1e-5)
 
 
 @pytest.mark.parametrize("unknowns", [10, 20])
@@ -78,7 +78,7 @@ def test_regression_does_not_square_the_condition_number(unknowns):
     rng = np.random.default_rng(0)
     left, _, right = np.linalg.svd(rng.normal(size=(40, unknowns)), full_matrices=False)
     features, truth = left * np.logspace(0, -4, unknowns) @ right, rng.normal(size=unknowns)
-    _, coefficients, _ = regress(*map(np.float32, (features, features @ truth, np.eye(1, unknowns))))
+    _, coefficients, _ = regress(*map(np.float32, (features.T, features @ truth, np.eye(unknowns, 1))))
     np.testing.assert_allclose(coefficients, truth, atol=3e-3)
 
 

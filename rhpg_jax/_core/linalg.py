@@ -44,8 +44,8 @@ def matmul(left: Array, right: Array) -> Array:
     inner = left.shape[1]
     if inner > _WRITTEN_OUT:
         return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
-    terms = (left[:, k] * right[k] if right.ndim == 1 else left[:, k, None] * right[None, k] for k in range(inner))
-    return functools.reduce(operator.add, terms)
+    piece = functools.partial(lax.index_in_dim, keepdims=right.ndim == 2)  # traces faster than indexing does
+    return functools.reduce(operator.add, (piece(left, k, axis=1) * piece(right, k) for k in range(inner)))
 
 
 def quadratic_form(matrix: Array, vector: Array) -> Array:

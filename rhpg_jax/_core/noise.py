@@ -26,12 +26,14 @@ def threefry(key0: Array, key1: Array, word0: Array, word1: Array) -> tuple[Arra
     keys = (key0, key1, key0 ^ key1 ^ _PARITY)
     # Kept apart from the words: XLA's simplifier otherwise reorders these sums in circles.
     injections = lax.optimization_barrier([keys[(k + 1) % 3] + np.uint32(k) for k in range(1, 6)])
-    word0, word1 = word0 + key0, word1 + key1
+    # Operators would take three times as long to trace.
+    word0, word1 = lax.add(word0, key0), lax.add(word1, key1)
     for group in range(5):
         for bits in _ROTATIONS[group % 2]:
-            word0 = word0 + word1
-            word1 = ((word1 << np.uint32(bits)) | (word1 >> np.uint32(32 - bits))) ^ word0
-        word0, word1 = word0 + keys[(group + 1) % 3], word1 + injections[group]
+            word0 = lax.add(word0, word1)
+            left, right = lax.shift_left(word1, np.uint32(bits)), lax.shift_right_logical(word1, np.uint32(32 - bits))
+            word1 = lax.bitwise_xor(lax.bitwise_or(left, right), word0)
+        word0, word1 = lax.add(word0, keys[(group + 1) % 3]), lax.add(word1, injections[group])
     return word0, word1
 
 

@@ -13,20 +13,20 @@ _FEW_UNKNOWNS = 16
 
 
 def regress(features: Array, targets: Array, functionals: Array) -> tuple[Array, Array, Array]:
-    """Fit `targets` (q,) by `features` (q, d), whose columns may be of any scale.
+    """Fit `targets` (q,) by `features` (d, q), whose rows may be of any scale.
 
     Returns:
-        An orthonormal basis (q, d) of the features, the coefficients (d,), and loadings (d, k) such that
-        `targets @ basis @ loadings` is `functionals @ coefficients`, for `functionals` (k, d).
+        An orthonormal basis (d, q) of the features, the coefficients (d,), and loadings (d, k) such that
+        `basis @ targets @ loadings` is `coefficients @ functionals`, for `functionals` (d, k).
     """
-    factorise = _gram_schmidt if features.shape[1] <= _FEW_UNKNOWNS else _householder
+    factorise = _gram_schmidt if len(features) <= _FEW_UNKNOWNS else _householder
     return factorise(features, targets, functionals)
 
 
 @one_at_a_time
 def _householder(features: Array, targets: Array, functionals: Array) -> tuple[Array, Array, Array]:
-    basis, triangle = jnp.linalg.qr(features)
-    return basis, solve_triangular(triangle, targets @ basis), solve_triangular(triangle, functionals.T, trans="T")
+    basis, triangle = jnp.linalg.qr(features.T)
+    return basis.T, solve_triangular(triangle, targets @ basis), solve_triangular(triangle, functionals, trans="T")
 
 
 def _gram_schmidt(features: Array, targets: Array, functionals: Array) -> tuple[Array, Array, Array]:
@@ -34,9 +34,9 @@ def _gram_schmidt(features: Array, targets: Array, functionals: Array) -> tuple[
 
     Each row of the table is a feature, followed by the identity and the functionals, which record what is done to it.
     """
-    q, d = features.shape
-    table = jnp.hstack([features.T, np.eye(d, dtype=features.dtype), functionals.T])
-    table /= jnp.abs(features).max(axis=0)[:, None]  # squares could overflow
+    d, q = features.shape
+    table = jnp.hstack([features, np.eye(d, dtype=features.dtype), functionals])
+    table /= jnp.abs(features).max(axis=1, keepdims=True)  # squares could overflow
     table = jnp.vstack([table, jnp.pad(targets, (0, table.shape[1] - q))])
     rows = np.arange(d + 1)
 
@@ -48,4 +48,4 @@ def _gram_schmidt(features: Array, targets: Array, functionals: Array) -> tuple[
         return jnp.where((rows == k)[:, None], 0, table) - shares[:, None] * (pivot * scale)[None]
 
     table = lax.fori_loop(0, d, sweep, table)
-    return table[:d, :q].T, -table[d, q : q + d], table[:d, q + d :]
+    return table[:d, :q], -table[d, q : q + d], table[:d, q + d :]

@@ -2,15 +2,17 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from rhpg_jax._core.fusion import computed_once
 from rhpg_jax._core.noise import Noise
 from rhpg_jax._core.pytree import Pytree
+
+Carry = TypeVar("Carry")
 
 # A problem draws from the first channels of a stream, and a method its perturbations from this one.
 PERTURBATIONS = 8
@@ -59,6 +61,11 @@ class Stage(NamedTuple):
     block: int  # steps whose noise is drawn at once
     unroll: int  # steps in one iteration of a compiled loop
     open_horizon: bool  # the method decides when to stop adding stages
+
+    def while_loop(self, unfinished: Callable[[Carry], Array], step: Callable[[Carry], Carry], start: Carry) -> Carry:
+        """As in `lax`. With all of `start` tied to the run's key, `vmap` traces `step` once rather than three times."""
+        either = self.noise.key0 > 0
+        return lax.while_loop(unfinished, step, jax.tree.map(lambda leaf: lax.select(either, leaf, leaf), start))
 
 
 class Report(NamedTuple):

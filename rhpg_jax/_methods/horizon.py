@@ -8,7 +8,7 @@ across a leap in the horizon, which a slow mode would have given away.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from rhpg_jax._core.linalg import diagonal, largest, norm, total
 from rhpg_jax._methods.base import SIDE_QUERIES, Stage
@@ -112,5 +112,5 @@ def probe(
         return repeats, jnp.where(bounded, passed + 1, 0), queries + 1, steps + ahead.steps
 
     start = (search.repeats, jnp.int32(0), jnp.int32(0), jnp.zeros((), dtype))
-    repeats, _, queries, steps = lax.while_loop(unsure, query, start)
+    repeats, _, queries, steps = stage.while_loop(unsure, query, start)
     return search._replace(repeats=repeats, calm=jnp.where(repeats < search.repeats, 0, search.calm)), queries, steps

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from rhpg_jax._core.factorizations import inverse
 from rhpg_jax._core.linalg import congruence
@@ -52,5 +52,5 @@ def run_pilot(stage: Stage, gain: Array, spread: Array) -> tuple[Survey, Array, 
 
     blank = Survey(*(jnp.zeros(shape, gain.dtype) for shape in [(), spread.shape, (n, n)]))
     start = _Attempt(jnp.int32(0), blank, spread, jnp.array(False))
-    last = lax.while_loop(lambda last: ~last.settled & (last.number < MAX_RESCALINGS), attempt, start)
+    last = stage.while_loop(lambda last: ~last.settled & (last.number < MAX_RESCALINGS), attempt, start)
     return last.survey, last.next_spread, last.number * design.queries

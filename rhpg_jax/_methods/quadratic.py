@@ -93,32 +93,32 @@ def fit_block(design: Design, oracle: Oracle, noise: Noise, gain: Array, spread:
     m, dtype = design.sizes.m, design.sizes.dtype
     eta = computed_once(noise.channel(PERTURBATIONS).uniform((design.queries, m), dtype))
     x0, costs = oracle.sample(noise, gain, matmul(eta, spread.T))
-    z = jnp.hstack([eta, x0[:, : design.states]])
-    rows, columns = np.triu_indices(z.shape[1])
-    features = (take(z.T, rows) * take(z.T, columns)).T * np.where(rows == columns, 1, 2).astype(dtype)[None]
+    z = jnp.vstack([eta.T, x0.T[: design.states]])  # queries run along the last axis, which XLA vectorises
+    rows, columns = np.triu_indices(len(z))
+    features = take(z, rows) * take(z, columns) * np.where(rows == columns, 1, 2).astype(dtype)[:, None]
     # The functionals whose errors matter: each input term, and the mean cost that x0 accounts for.
-    state_terms = jnp.where(np.arange(len(rows)) < design.input_terms, 0, features.mean(axis=0))
-    functionals = jnp.vstack([jnp.eye(design.input_terms, len(rows), dtype=dtype), state_terms])
-    quartic = ((z**2 / (z**2).mean(axis=0, keepdims=True)).mean(axis=1)) ** 2
+    state_terms = jnp.where(np.arange(len(rows)) < design.input_terms, 0, features.mean(axis=1))
+    functionals = jnp.hstack([np.eye(len(rows), design.input_terms, dtype=dtype), state_terms[:, None]])
+    quartic = ((z**2 / (z**2).mean(axis=1, keepdims=True)).mean(axis=0)) ** 2
     if design.intercept:
-        # On a sphere |x0|^2 is a constant too: one faint extra row keeps the two apart.
+        # On a sphere |x0|^2 is a constant too: one faint extra query keeps the two apart.
         constant = np.append(np.ones(design.queries), 1e-3).astype(dtype)
-        features = jnp.hstack([jnp.pad(features, ((0, 1), (0, 0))), constant[:, None]])
-        functionals = jnp.pad(functionals, ((0, 0), (0, 1)))
+        features = jnp.vstack([jnp.pad(features, ((0, 0), (0, 1))), constant])
+        functionals = jnp.pad(functionals, ((0, 1), (0, 0)))
         costs, quartic = jnp.pad(costs, (0, 1)), jnp.pad(quartic, (0, 1))
 
     basis, coefficients, loadings = regress(features, costs, functionals)
-    residuals = costs - features @ coefficients
+    residuals = costs - coefficients @ features
     # Few spare queries can leave a small residual by luck; it is never below the costs' own rounding.
     floor = jnp.finfo(dtype).eps * jnp.abs(costs) + jnp.finfo(dtype).tiny
     # Dividing by sqrt(1 - leverage) undoes the fit's pull, which makes the sandwich covariance unbiased.
-    errors = jnp.maximum(jnp.abs(residuals) / jnp.sqrt(jnp.maximum(1 - (basis**2).sum(axis=1), 1e-4)), floor)
+    errors = jnp.maximum(jnp.abs(residuals) / jnp.sqrt(jnp.maximum(1 - (basis**2).sum(axis=0), 1e-4)), floor)
     residual = errors.max() * jnp.sqrt(((errors / errors.max()) ** 2).mean())  # squares could overflow
-    influence = (errors / residual)[:, None] * (basis @ loadings)
-    quartic -= basis @ (quartic @ basis)
+    influence = (loadings.T @ basis) * (errors / residual)[None]
+    quartic -= (basis @ quartic) @ basis
     overlap, variance = quartic * residuals / residual, (quartic * errors / residual) ** 2 / design.queries
     bend = jnp.stack([overlap, variance, quartic**2]).mean(axis=1)
-    return Fit(coefficients, influence.T @ influence, residual, x0.T @ x0 / design.queries, bend)
+    return Fit(coefficients, influence @ influence.T, residual, x0.T @ x0 / design.queries, bend)
 
 
 def running_mean(mean: Fit, block: Fit, count: Array) -> Fit:

@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,8 @@ import scipy.stats
 from jax.extend.random import threefry_2x32
 
 from rhpg_jax._core.counter import Counter
-from rhpg_jax._core.noise import Noise, normal_quantile, threefry
+from rhpg_jax._core.noise import Noise, threefry
+from rhpg_jax._core.quantile import normal_quantile
 
 NOISE = Noise.start(np.uint32(1), np.uint32(2))
 
@@ -22,7 +25,7 @@ def test_threefry_equals_jaxs_bit_for_bit():
 def test_normal_quantile_on_every_float32_input():
     u = np.arange(1, 2**23, 2) / 2**23
     ours = jax.jit(normal_quantile)(jnp.asarray(u, jnp.float32))
-    np.testing.assert_allclose(ours, scipy.special.ndtri((1 + u) / 2), rtol=1e-5)
+    np.testing.assert_allclose(ours, scipy.special.ndtri((1 + u) / 2), rtol=3e-6)
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, pytest.param(jnp.float64, marks=pytest.mark.float64)])
@@ -30,6 +33,23 @@ def test_distributions(dtype):
     uniform = scipy.stats.uniform(-(3**0.5), 12**0.5)
     assert scipy.stats.kstest(np.asarray(NOISE.uniform((200_000,), dtype)), uniform.cdf).pvalue > 0.01
     assert scipy.stats.kstest(np.asarray(NOISE.normal((200_000,), dtype)), "norm").pvalue > 0.01
+
+
+@pytest.mark.parametrize("dtype", [jnp.float32, pytest.param(jnp.float64, marks=pytest.mark.float64)])
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 5])
+def test_short_draws_are_independent_of_each_other_and_of_keys(size, dtype):
+    """Each pair of columns must fill an 8 x 8 table evenly: numbers may share a hash, but never a word."""
+
+    def shares(step):
+        first, second = NOISE.at(step), NOISE.at(step, 1)
+        uniform = jnp.concatenate([first.uniform((size,), dtype), second.uniform((size,), dtype)])
+        normal = first.spare_normal(dtype) if size == 1 else first.channel(1).normal((size,), dtype)
+        words = jax.random.key_data(first.key())
+        return jnp.concatenate([uniform / 12**0.5 + 0.5, jax.scipy.stats.norm.cdf(normal), words / 2.0**32])
+
+    columns = np.asarray(jax.jit(jax.vmap(shares))(jnp.arange(50_000))).T
+    tables = [np.histogram2d(a, b, 8, [(0, 1), (0, 1)])[0].ravel() for a, b in itertools.combinations(columns, 2)]
+    assert scipy.stats.chisquare(tables, axis=1).pvalue.min() > 1e-3 / len(tables)
 
 
 def test_compiled_normals_are_never_infinite():

@@ -121,7 +121,7 @@ def test_composes_with_jit_and_vmap_over_keys_plants_and_settings():
 
 def test_a_diverging_run_freezes_and_its_neighbours_go_on():
     def solve(**options):
-        method = rhpg.OnePoint(3000, 4.0, OPTIMIZER, step_scale=2.5)
+        method = rhpg.OnePoint(3000, 4.0, OPTIMIZER, step_scale=5.0)  # about one run in eight diverges
         return rhpg.solve(SCALAR, method, KEY, horizon=3, **options)
 
     result = solve(runs=64)

@@ -5,9 +5,7 @@ neighbours or on the device. The hash is JAX's Threefry-2x32, written out becaus
 a loop that does not fuse on CPU.
 """
 
-import functools
 import math
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rhpg_jax._core.fusion import computed_once
+from rhpg_jax._core.quantile import normal_quantile
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
-_SHIFT, _CENTRE = 4.0, 3.0  # make the normal quantile smooth in `depth`, and centre `depth`
+# Up to this many float32 numbers use both words of each hash. XLA does not vectorise a longer row of pairs.
+_MOST_PAIRED = 4
 
 
 @jax.jit
@@ -68,45 +70,36 @@ class Noise(NamedTuple):
 
     def uniform(self, shape: tuple[int, ...], dtype: Any) -> Array:
         """Uniform numbers with mean 0 and variance 1."""
-        return self._within_one(shape, dtype) * math.sqrt(3)
+        size = math.prod(shape)
+        u = self._pair(dtype)[0] if size == 1 else self._within_one(size, dtype)
+        return u.reshape(shape) * math.sqrt(3)
 
     def normal(self, shape: tuple[int, ...], dtype: Any) -> Array:
         """Standard normal numbers."""
-        return normal_quantile(self._within_one(shape, dtype))
-
-    def _within_one(self, shape: tuple[int, ...], dtype: Any) -> Array:
-        """Uniform on a grid in (-1, 1) that is symmetric about 0."""
         size = math.prod(shape)
-        slots = self.member * np.uint32(size) + jnp.arange(size, dtype=jnp.uint32)
+        # Two kernels, as a CPU can overlap the iterations of a short loop but not of a long one.
+        u = self._pair(dtype)[0] if size == 1 else computed_once(self._within_one(size, dtype))
+        return normal_quantile(u.reshape(shape))
+
+    def spare_normal(self, dtype: Any) -> Array:
+        """(1,) standard normal. If just one other number is drawn here, the two are independent and share a hash."""
+        return normal_quantile(self._pair(dtype)[1:])
+
+    def _pair(self, dtype: Any) -> Array:
+        return computed_once(self._within_one(2, dtype))
+
+    def _within_one(self, size: int, dtype: Any) -> Array:
+        """(size,) uniform on a grid in (-1, 1) that is symmetric about 0."""
+        paired = dtype != jnp.float64 and size <= _MOST_PAIRED
+        hashes = math.ceil(size / 2) if paired else size
+        # Counted down from the top, so that numbers share no hash with a key or a branch.
+        slots = ~(self.member * np.uint32(hashes) + jnp.arange(hashes, dtype=jnp.uint32))
         high, low = threefry(self.key0, self.key1, self.step, slots)
+        if paired:
+            high = jnp.where(jnp.arange(2) == 0, high[:, None], low[:, None]).ravel()[:size]
         # The top bits make an odd integer, so the result is exact and never -1, 0 or 1.
         if dtype == jnp.float64:
             odd = (high.astype(jnp.int32).astype(jnp.int64) << 21) | (low >> np.uint32(11)).astype(jnp.int64) | 1
         else:
             odd = (high.astype(jnp.int32) >> 8) | 1
-        return odd.astype(dtype).reshape(shape) * jnp.finfo(dtype).eps
-
-
-def normal_quantile(u: Array) -> Array:
-    """sqrt(2) erfinv(u) for |u| < 1. In float32 one polynomial takes a third of the time of `erf_inv`."""
-    if u.dtype == jnp.float64:
-        return math.sqrt(2) * lax.erf_inv(u)
-    depth = jnp.sqrt(_SHIFT - jnp.log((1 - u) * (1 + u))) - _CENTRE
-    ratio = jnp.zeros_like(u)
-    for coefficient in _quantile_polynomial():
-        ratio = ratio * depth + coefficient
-    return u * ratio
-
-
-@functools.cache
-def _quantile_polynomial() -> list[float]:
-    """Coefficients, highest first, of sqrt(2) erfinv(u) / u in the `depth` of `normal_quantile`."""
-    quantile = np.vectorize(NormalDist().inv_cdf)
-
-    def ratio(depth: np.ndarray) -> np.ndarray:
-        u = np.sqrt(-np.expm1(_SHIFT - (depth + _CENTRE) ** 2))
-        return quantile((1 + u) / 2) / u
-
-    reach = np.sqrt([_SHIFT, _SHIFT + 16]) - _CENTRE  # 1 - u^2 >= 2^-22 > e^-16 in float32
-    series = np.polynomial.Chebyshev.interpolate(ratio, 12, domain=reach)
-    return series.convert(kind=np.polynomial.Polynomial).coef[::-1].tolist()
+        return odd.astype(dtype) * jnp.finfo(dtype).eps

@@ -193,11 +193,14 @@ class GradientMethod(Method):
         return _Memory(state.anchor if self.warm_start else memory.first_gain, state.pilot_spread), Conclusion()
 
     def _draw(self, state: _State, stage: Stage, row: Array) -> tuple[Any, Array]:
-        size = math.prod(self.noise_shape(stage.sizes.m, stage.sizes.n))  # flat, as that vectorises better
+        sizes = stage.sizes
+        size = math.prod(self.noise_shape(sizes.m, sizes.n))  # flat, as that vectorises better
 
         def draw(member: Array) -> tuple[Any, Array]:
             noise = stage.noise.at(state.step + (row + 1) % stage.block, member)  # see `_advance`
-            return stage.oracle.draw(noise), noise.channel(PERTURBATIONS).normal((size,), stage.sizes.dtype)
+            if size == sizes.n == 1:
+                return stage.oracle.draw(noise), noise.spare_normal(sizes.dtype)
+            return stage.oracle.draw(noise), noise.channel(PERTURBATIONS).normal((size,), sizes.dtype)
 
         return computed_once(jax.vmap(draw)(jnp.arange(self.batch)))
 

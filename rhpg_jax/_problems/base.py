@@ -56,7 +56,10 @@ class Problem(Pytree, abc.ABC):
 
     @abc.abstractmethod
     def _draw(self, noise: Noise) -> Any:
-        """An episode: the randomness that fixes one x0. May use channels 0 to 7 of `noise`."""
+        """An episode: the randomness that fixes one x0. May use channels 0 to 7 of `noise`.
+
+        From channel 0 it may take a key or n numbers, but no more: a method uses `Noise.spare_normal`.
+        """
 
     @abc.abstractmethod
     def _play(self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int) -> tuple[Array, Array]:

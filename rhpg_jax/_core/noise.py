@@ -18,8 +18,6 @@ from rhpg_jax._core.quantile import normal_quantile
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
-# Up to this many float32 numbers use both words of each hash. XLA does not vectorise a longer row of pairs.
-_MOST_PAIRED = 4
 
 
 @jax.jit
@@ -90,13 +88,14 @@ class Noise(NamedTuple):
 
     def _within_one(self, size: int, dtype: Any) -> Array:
         """(size,) uniform on a grid in (-1, 1) that is symmetric about 0."""
-        paired = dtype != jnp.float64 and size <= _MOST_PAIRED
-        hashes = math.ceil(size / 2) if paired else size
+        # Two float32 numbers use both words of one hash. A longer row of pairs is slower, as XLA cannot vectorise it.
+        paired = size == 2 and dtype != jnp.float64
+        hashes = 1 if paired else size
         # Counted down from the top, so that numbers share no hash with a key or a branch.
         slots = ~(self.member * np.uint32(hashes) + jnp.arange(hashes, dtype=jnp.uint32))
         high, low = threefry(self.key0, self.key1, self.step, slots)
         if paired:
-            high = jnp.where(jnp.arange(2) == 0, high[:, None], low[:, None]).ravel()[:size]
+            high = jnp.where(jnp.arange(2) == 0, high, low)
         # The top bits make an odd integer, so the result is exact and never -1, 0 or 1.
         if dtype == jnp.float64:
             odd = (high.astype(jnp.int32).astype(jnp.int64) << 21) | (low >> np.uint32(11)).astype(jnp.int64) | 1

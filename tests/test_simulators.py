@@ -225,3 +225,26 @@ def test_bad_simulators_name_the_cause(call, complaint):
 def test_numpy_in_a_jax_simulator_points_to_the_python_one():
     with pytest.raises(TypeError, match="PythonSimulator"):
         rhpg.Simulator(lambda x, u: np.sin(x) + u, unit_cost, draw_one, inputs=1)
+
+
+@pytest.mark.slow
+def test_noisy_rollouts_are_not_padded_to_another_runs_horizon():
+    def counted(x):
+        stepped.append(x.size)
+        return x
+
+    def step(x, u, key):
+        return 2 * jax.pure_callback(counted, x, x, vmap_method="expand_dims") + u + 0.1 * jax.random.normal(key, (1,))
+
+    def learn(**options):
+        stepped.clear()
+        result = rhpg.solve(problem, method, KEY, runs=6, devices=jax.devices()[:1], **options)
+        return result, sum(stepped) / result.simulated_steps.sum()
+
+    stepped, method = [], rhpg.LeastSquares(queries=1100)
+    problem = rhpg.Simulator(step, unit_cost, lambda key: uniform(2, 1, key), inputs=1, max_steps=100, noisy=True)
+    (default, work), (wide, padded_work) = learn(), learn(lanes=6)
+    assert work == pytest.approx(1, abs=0.01)
+    assert padded_work > 1.5  # so the runs do differ
+    np.testing.assert_allclose(default.gains, wide.gains, rtol=1e-3)
+    np.testing.assert_array_equal(default.queries, wide.queries)

@@ -49,6 +49,7 @@ class Problem(Pytree, abc.ABC):
     n: int
     m: int
     max_steps: int
+    _stepwise: bool = True  # whether a query's work grows with the horizon
 
     @property
     def dtype(self) -> Any:

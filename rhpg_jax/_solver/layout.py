@@ -23,18 +23,23 @@ class Layout(NamedTuple):
     unroll: int
 
 
+_ALL = 2**20
+
+
 class _Backend(NamedTuple):
     memory: int  # bytes of working arrays on a device
-    even_lanes: int  # when all runs take equally long
-    uneven_lanes: int  # when they do not, and a lane behind a slow run would idle
-    pool: int  # runs among which uneven lanes find work
     unroll: int
+    even_lanes: int = _ALL  # when all runs take equally long
+    uneven_lanes: int = _ALL  # when they do not, and a lane behind a slow run would idle
+    pool: int = _ALL  # runs among which uneven lanes find work
+    ragged_lanes: int = _ALL  # when rollouts differ in length, and every lane steps as long as the longest
+    noisy_ragged_lanes: int = _ALL  # under noise, the longest is often ten times the median
 
 
 # A CPU is fastest while a block of noise fits in its cache, and unrolling slows it down. An accelerator pays
 # for each kernel launch, so it takes all the runs that fit and several steps in each loop iteration.
-_CPU = _Backend(memory=2**28, even_lanes=256, uneven_lanes=64, pool=4096, unroll=1)
-_ACCELERATOR = _Backend(memory=2**31, even_lanes=2**20, uneven_lanes=2**20, pool=2**20, unroll=8)
+_CPU = _Backend(2**28, unroll=1, even_lanes=256, uneven_lanes=64, pool=4096, ragged_lanes=4, noisy_ragged_lanes=1)
+_ACCELERATOR = _Backend(2**31, unroll=8)
 _VECTOR = 16
 
 
@@ -60,6 +65,7 @@ def choose_layout(
     runs: int,
     stages: int,
     *,
+    open_horizon: bool = False,
     uneven: bool = False,
     devices: Sequence[Any] | None = None,
     block: int | None = None,
@@ -90,11 +96,12 @@ def choose_layout(
         block = EPOCH
         while block > 1 and run_bytes(block) > backend.memory // 64:
             block //= 2
+    width, pool = (backend.uneven_lanes, backend.pool) if uneven else (backend.even_lanes, 0)
+    if open_horizon and problem._stepwise and not problem._exact:  # exact costs lead all runs to about one horizon
+        width, pool = backend.noisy_ragged_lanes if problem._noisy else backend.ragged_lanes, 0
     if lanes is not None:
         width = checks.static_count("lanes", lanes)
-    else:
-        width = backend.uneven_lanes if uneven else backend.even_lanes
-    largest_piece = max(backend.pool, width) if uneven else width
+    largest_piece = max(pool, width)
     if lanes is None:
         largest_piece = min(largest_piece, max(backend.memory // run_bytes(int(block)), 1))
     per_device = math.ceil(runs / len(devices))

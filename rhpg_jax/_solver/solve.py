@@ -73,6 +73,7 @@ def solve(
         method,
         count or 1,
         stages,
+        open_horizon=horizon is None,
         uneven=horizon is None and method._uneven,
         devices=devices,
         lanes=lanes,

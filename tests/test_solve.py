@@ -29,8 +29,12 @@ def test_batched_equals_one_by_one():
 @pytest.mark.parametrize("runs", [1, 16])
 @pytest.mark.parametrize(
     "method",
-    [PRINTED, pytest.param(rhpg.OnePoint(300, baseline=True), marks=pytest.mark.slow)],
-    ids=["printed", "baseline"],
+    [
+        PRINTED,
+        pytest.param(rhpg.OnePoint(300, baseline=True), marks=pytest.mark.slow),
+        pytest.param(rhpg.LeastSquares(), marks=pytest.mark.slow),
+    ],
+    ids=["printed", "baseline", "least-squares"],
 )
 def test_compiler_options_do_not_change_results(method, runs):
     """Inside the caller's jit, XLA's defaults apply."""

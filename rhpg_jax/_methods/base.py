@@ -102,6 +102,11 @@ class Method(Pytree, abc.ABC):
         """Whether one stage may take much longer in some runs than in others."""
         return False
 
+    @property
+    def _few_queries(self) -> bool:
+        """Whether a stage makes only a block or two of queries, whatever the traced settings."""
+        return False
+
     @abc.abstractmethod
     def _check(self, sizes: Sizes, horizon: int | None) -> None:
         """Raise if the settings do not fit the problem."""

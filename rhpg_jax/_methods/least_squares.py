@@ -86,6 +86,10 @@ class LeastSquares(Method):
     def _uneven(self) -> bool:
         return self.queries is not None  # runs spend the rest of their budget at different stages
 
+    @property
+    def _few_queries(self) -> bool:
+        return self.queries is None
+
     def _design(self, sizes: Sizes) -> Design:
         d = unknowns(sizes.n + sizes.m)
         if self.queries is not None:

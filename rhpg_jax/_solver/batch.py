@@ -88,6 +88,9 @@ def _compiler_options(layout: Layout) -> dict[str, Any]:
         return {}
     # With AVX-512, random numbers cost a third less than at the default width of 256.
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if layout.brief and jax.__version_info__ < (0, 11):
+        # XLA's older code generator compiles faster, but does not vectorise a loop's updates in place.
+        options["xla_cpu_use_fusion_emitters"] = False
     skipped_passes = []
     if layout.lanes >= _MANY_LANES:
         # Region analysis spares the inner loop a copy of each array that it carries. Up to jaxlib 0.10 at least, it

@@ -21,6 +21,7 @@ class Layout(NamedTuple):
     lanes: int  # runs of a piece that step side by side
     block: int  # gradient steps whose noise is drawn at once
     unroll: int
+    brief: bool  # compile time matters more than the speed of the inner loops
 
 
 _ALL = 2**20
@@ -82,8 +83,9 @@ def choose_layout(
     devices = tuple(devices or _default_devices(single=runs == 1 or problem._on_host))
     backend = _CPU if devices[0].platform == "cpu" else _ACCELERATOR
     unroll = backend.unroll if unroll is None else checks.static_count("unroll", unroll)
+    brief = method._few_queries and (runs == 1 or not problem._stepwise)
     if problem._on_host:  # one step of one run at a time, so that no episode is played in vain
-        return Layout(devices[:1], runs, 1, 1, 1, 1)
+        return Layout(devices[:1], runs, 1, 1, 1, 1, brief)
     if jax.process_count() == 1 or runs == 1:
         devices = devices[:runs]
 
@@ -109,4 +111,4 @@ def choose_layout(
     piece = math.ceil(per_device / pieces)
     if 2 * _VECTOR < piece <= largest_piece - _VECTOR:
         piece += -piece % _VECTOR  # spare runs that fill a vector cost less than a scalar remainder
-    return Layout(devices, pieces, piece, min(width, piece), int(block), unroll)
+    return Layout(devices, pieces, piece, min(width, piece), int(block), unroll, brief)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from rhpg_jax._core import checks
+from rhpg_jax._core.fusion import computed_once
 from rhpg_jax._core.linalg import all_finite, congruence, dot, matmul, quadratic_form, steps_to_rest, symmetrize
 from rhpg_jax._core.noise import Noise
 from rhpg_jax._core.pytree import is_traced
@@ -132,9 +133,9 @@ class LQR(Problem):
 
     def _disturbance(self, noise: Noise) -> Array:
         scale = self._process_noise.astype(self.dtype)
-        if scale.ndim == 2:
-            return matmul(scale, noise.normal(scale.shape[1:], self.dtype))
-        return scale * noise.normal((self.n,), self.dtype)
+        if scale.ndim < 2:  # a product keeps the numbers in a kernel of their own, which XLA vectorises
+            scale = jnp.diag(jnp.broadcast_to(scale, self.n))
+        return matmul(scale, computed_once(noise.normal(scale.shape[1:], self.dtype)))
 
     def _terminal_summary(self) -> Array | None:
         """The closed form keeps the tail's cost matrix, so a query's work does not grow with the horizon."""

@@ -4,7 +4,7 @@ import io
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rhpg_jax._files.atomic import write_atomically
+from rhpg_jax._core.atomic import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,13 +14,13 @@ from rhpg_jax._cli.arguments import add_output_options, count
 from rhpg_jax._cli.devices import one_cpu_device_per_core
 from rhpg_jax._cli.tables import table
 from rhpg_jax._core import checks
-from rhpg_jax._files.atomic import check_writable, write_atomically
+from rhpg_jax._core.atomic import check_writable, write_atomically
 from rhpg_jax._files.formats import FORMAT, strict_json, versions
 from rhpg_jax._files.plants import load_plant
-from rhpg_jax._methods.one_point import OnePoint
+from rhpg_jax._methods.rhpg.one_point import OnePoint
 from rhpg_jax._plotting import describe, panels, save_figure
+from rhpg_jax._protocols.result import Result
 from rhpg_jax._solver.layout import choose_layout
-from rhpg_jax._solver.result import Result
 from rhpg_jax._solver.solve import solve
 
 _RUNS = (1, 10, 100, 300, 1000, 10_000, 100_000)

@@ -13,7 +13,7 @@ from rhpg_jax._cli.arguments import (
     reading_rows,
 )
 from rhpg_jax._cli.tables import number, table
-from rhpg_jax._files.atomic import check_writable
+from rhpg_jax._core.atomic import check_writable
 from rhpg_jax._files.formats import FORMAT, strict_json
 from rhpg_jax._files.names import file_stem
 from rhpg_jax._plotting import save_figure

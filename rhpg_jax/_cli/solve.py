@@ -23,26 +23,26 @@ from rhpg_jax._cli.arguments import (
 from rhpg_jax._cli.solve_figure import plot_run
 from rhpg_jax._cli.tables import number, table
 from rhpg_jax._core import checks
+from rhpg_jax._core.atomic import check_writable
 from rhpg_jax._core.progress import is_watched
-from rhpg_jax._core.status import Status
-from rhpg_jax._files.atomic import check_writable
+from rhpg_jax._evaluation.evaluate import evaluate
 from rhpg_jax._files.formats import FORMAT, check_array_suffix, strict_json
 from rhpg_jax._files.plants import Plant
 from rhpg_jax._files.results import save_result
-from rhpg_jax._judge import evaluate
-from rhpg_jax._methods.base import Method
-from rhpg_jax._methods.discount_annealing import DiscountAnnealing
-from rhpg_jax._methods.identify import Identify
-from rhpg_jax._methods.least_squares import LeastSquares
-from rhpg_jax._methods.one_point import OnePoint
-from rhpg_jax._methods.policy_gradient import PolicyGradient
-from rhpg_jax._methods.two_point import TwoPoint
-from rhpg_jax._model.host import optimum, sufficient_horizon
+from rhpg_jax._lti.host import optimum, sufficient_horizon
+from rhpg_jax._methods.identify.algorithm import Identify
+from rhpg_jax._methods.least_squares.algorithm import LeastSquares
+from rhpg_jax._methods.policy_gradient.algorithm import PolicyGradient
+from rhpg_jax._methods.policy_gradient.discount_annealing import DiscountAnnealing
+from rhpg_jax._methods.rhpg.one_point import OnePoint
+from rhpg_jax._methods.rhpg.two_point import TwoPoint
 from rhpg_jax._plotting import save_figure
 from rhpg_jax._problems.lqr import LQR
-from rhpg_jax._problems.wrappers import OutputFeedback
+from rhpg_jax._problems.wrappers.wrappers import OutputFeedback
+from rhpg_jax._protocols.method import Method
 from rhpg_jax._solver.layout import sizes_of
 from rhpg_jax._solver.solve import solve
+from rhpg_jax._status import Status
 
 _DEFAULT_STEPS = {"one-point": 300_000, "two-point": 30_000}
 _HELD = {"policy-gradient": PolicyGradient, "discount-annealing": DiscountAnnealing}

@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rhpg_jax._judge import evaluate
+from rhpg_jax._evaluation.closed_loop import close_loop, full_windows, truth_of
+from rhpg_jax._evaluation.evaluate import evaluate
 from rhpg_jax._plotting import describe, panels
-from rhpg_jax._problems.augmented import Augmented
-from rhpg_jax._problems.closed_loop import close_loop, full_windows, truth_of
 from rhpg_jax._problems.lqr import LQR
-from rhpg_jax._solver.result import Result
+from rhpg_jax._problems.wrappers.augmented import Augmented
+from rhpg_jax._protocols.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rhpg_jax._files.atomic import check_writable, write_atomically
+from rhpg_jax._core.atomic import check_writable, write_atomically
 from rhpg_jax._files.formats import FORMAT, strict_json, versions
 from rhpg_jax._plotting import save_figure
 from rhpg_jax.studies._checkpoint import Resumable

@@ -1,1 +1,1 @@
-"""Building blocks that know nothing of control: pytrees, noise, small linear algebra, statuses."""
+"""Building blocks that know nothing of control: argument checks, pytrees, counts, progress and safe writes."""

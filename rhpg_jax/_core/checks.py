@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rhpg_jax._core.noise import threefry
 from rhpg_jax._core.pytree import is_traced
+from rhpg_jax._numerics.random_stream import threefry
 
 MAX_COUNT = 2**31 - 2**10  # optax counts steps in an int32; the rest is room for one block
 MAX_HORIZON = 100_000  # stages; all their gains are kept, and a stepwise query passes through each

@@ -10,8 +10,8 @@ import numpy as np
 
 from rhpg_jax._core.pytree import is_traced
 from rhpg_jax._files.variables import Variable, Variables
-from rhpg_jax._model.matrices import as_dynamics
-from rhpg_jax._model.systems import zero_order_hold
+from rhpg_jax._lti.matrices import as_dynamics
+from rhpg_jax._lti.systems import zero_order_hold
 
 Dynamics = tuple[np.ndarray, np.ndarray]  # A (n, n) and B (n, m)
 

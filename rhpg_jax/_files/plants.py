@@ -13,8 +13,8 @@ from rhpg_jax._files.readers import read_variables
 from rhpg_jax._files.roles import MEANINGS, Roles
 from rhpg_jax._files.time_base import Timing
 from rhpg_jax._files.variables import Variables
-from rhpg_jax._model.matrices import is_system
-from rhpg_jax._model.systems import system_variables, without_descriptor, zero_order_hold
+from rhpg_jax._lti.matrices import is_system
+from rhpg_jax._lti.systems import system_variables, without_descriptor, zero_order_hold
 from rhpg_jax._problems.lqr import LQR
 
 PAPER_PLANTS: dict[str, dict[str, Any]] = {

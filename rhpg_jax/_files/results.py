@@ -4,10 +4,10 @@ import os
 from pathlib import Path
 from typing import Any
 
+from rhpg_jax._controllers.controller import Wiring
 from rhpg_jax._core.counter import Counter
 from rhpg_jax._files.formats import FORMAT, NEWEST_FORMAT, read_arrays, write_arrays
-from rhpg_jax._solver.controller import Wiring
-from rhpg_jax._solver.result import History, Result
+from rhpg_jax._protocols.result import History, Result
 
 _ALWAYS = ("gains", "repeats", "status", "queries", "simulated_steps")
 _LATER = ("feedforwards", "kernel", "stabilizes", "dropped_stages")  # a file of format 1 may lack them

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rhpg_jax._core.loops import Carry, Loops, Recursion
 from rhpg_jax._kernel.choice import Kernel, refuse_or_log
+from rhpg_jax._protocols.loops import Carry, Loops, Recursion
 
 T = TypeVar("T")
 

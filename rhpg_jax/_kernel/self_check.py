@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rhpg_jax._core.noise import Noise
 from rhpg_jax._kernel.gpu import THREADS
 from rhpg_jax._kernel.primitive import fused_while
+from rhpg_jax._numerics.random_stream import Noise
 
 _RUNS = 2 * THREADS + 5  # the last block is not full
 

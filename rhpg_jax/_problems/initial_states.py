@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rhpg_jax._core.factorizations import one_at_a_time
-from rhpg_jax._core.linalg import dot, matmul
-from rhpg_jax._core.noise import Noise
 from rhpg_jax._core.pytree import Pytree, is_traced
-from rhpg_jax._core.snapshot import Snapshot
-from rhpg_jax._model.matrices import as_weight
+from rhpg_jax._lti.matrices import as_weight
+from rhpg_jax._numerics.factorizations import one_at_a_time
+from rhpg_jax._numerics.linalg import dot, matmul
+from rhpg_jax._numerics.random_stream import Noise
+from rhpg_jax._tracing.snapshot import Snapshot
 
 _KINDS = ("uniform", "sphere", "gaussian")
 

@@ -9,20 +9,20 @@ import numpy as np
 from jax import Array, lax
 
 from rhpg_jax._core import checks
-from rhpg_jax._core.linalg import all_finite, congruence, dot, matmul, quadratic_form, symmetrize, total
-from rhpg_jax._core.noise import Noise
 from rhpg_jax._core.pytree import frozen, is_traced
-from rhpg_jax._core.status import Status, first_fault
-from rhpg_jax._core.surroundings import call_on_mesh
-from rhpg_jax._model.matrices import as_model, as_weight, check_last_step
-from rhpg_jax._model.model import Model
-from rhpg_jax._model.riccati import solve_riccati
-from rhpg_jax._model.weights import definite_diagonal, is_definite, joint_weight, value_fault
-from rhpg_jax._problems.audit import judge_linear_loop
-from rhpg_jax._problems.base import Recording, Tail
+from rhpg_jax._lti.matrices import as_model, as_weight, check_last_step
+from rhpg_jax._lti.model import Model
+from rhpg_jax._lti.riccati import solve_riccati
+from rhpg_jax._lti.weights import definite_diagonal, is_definite, joint_weight, value_fault
+from rhpg_jax._numerics.linalg import all_finite, congruence, dot, matmul, quadratic_form, symmetrize, total
+from rhpg_jax._numerics.random_stream import Noise
 from rhpg_jax._problems.initial_states import InitialStates
 from rhpg_jax._problems.rollout import Plant
+from rhpg_jax._problems.stability import judge_linear_loop
 from rhpg_jax._problems.stepwise import Stepwise
+from rhpg_jax._protocols.problem import Recording, Tail
+from rhpg_jax._status import Status, first_fault
+from rhpg_jax._tracing.surroundings import call_on_mesh
 
 
 class _Condensed(NamedTuple):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rhpg_jax._core.pytree import select
-from rhpg_jax._problems.base import Recording, Tail, control
+from rhpg_jax._protocols.problem import Recording, Tail, control
 
 
 class Plant(NamedTuple):

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from rhpg_jax._core import checks
-from rhpg_jax._core.noise import Noise
 from rhpg_jax._core.pytree import frozen
-from rhpg_jax._core.snapshot import Snapshot
+from rhpg_jax._numerics.random_stream import Noise
 from rhpg_jax._problems.rollout import Plant
 from rhpg_jax._problems.stepwise import Stepwise
 from rhpg_jax._problems.tracing import Tracing
+from rhpg_jax._tracing.snapshot import Snapshot
 
 
 @frozen

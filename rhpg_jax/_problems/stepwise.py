@@ -11,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rhpg_jax._core.noise import Noise
 from rhpg_jax._core.pytree import frozen
-from rhpg_jax._core.snapshot import in_current_precision
-from rhpg_jax._problems import bridge
-from rhpg_jax._problems.apart import play_apart
-from rhpg_jax._problems.audit import Watched
-from rhpg_jax._problems.base import Problem, Recording, Tail
-from rhpg_jax._problems.host import Host, TimeLimitFound
+from rhpg_jax._numerics.random_stream import Noise
+from rhpg_jax._problems.host import bridge
+from rhpg_jax._problems.host.apart import play_apart
+from rhpg_jax._problems.host.journal import Host, TimeLimitFound
+from rhpg_jax._problems.host.trials import Player, ask_cost, ask_held_cost, ask_recording
 from rhpg_jax._problems.rollout import Plant, hold, record, rollout
-from rhpg_jax._problems.trials import Player, ask_cost, ask_held_cost, ask_recording
+from rhpg_jax._problems.stability import Watched
+from rhpg_jax._protocols.problem import Problem, Recording, Tail
+from rhpg_jax._protocols.result import Result
 from rhpg_jax._solver.layout import is_better_compiled_apart
-from rhpg_jax._solver.result import Result
+from rhpg_jax._tracing.snapshot import in_current_precision
 
 T = TypeVar("T")
 

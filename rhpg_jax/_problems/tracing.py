@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rhpg_jax._core.snapshot import Snapshot
 from rhpg_jax._problems.initial_states import example_key
+from rhpg_jax._tracing.snapshot import Snapshot
 
 
 class Tracing:

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from rhpg_jax._core.surroundings import call_on_mesh, is_transformed, on_device
-from rhpg_jax._problems.base import Problem
+from rhpg_jax._protocols.problem import Problem
+from rhpg_jax._protocols.result import Result
+from rhpg_jax._solver.outer_loop import Job, Program, learn
 from rhpg_jax._solver.progress import report
-from rhpg_jax._solver.result import Result
-from rhpg_jax._solver.stages import Job, Program, learn
+from rhpg_jax._tracing.surroundings import call_on_mesh, is_transformed, on_device
 
 _AXIS = "runs"
 

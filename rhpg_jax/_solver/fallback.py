@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rhpg_jax._core.status import Status, first_fault
-from rhpg_jax._solver.learner import Tally
+from rhpg_jax._solver.inner_loop import Tally
+from rhpg_jax._status import Status, first_fault
 
 _PAID_CHECKS = 3  # where each costs episodes: of the last gain, the one before, and one two stages before that
 

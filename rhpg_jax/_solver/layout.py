@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 from rhpg_jax._core import checks
-from rhpg_jax._core.loops import Loops
 from rhpg_jax._kernel.choice import Kernel, refuse_or_log
 from rhpg_jax._kernel.loops import AroundKernel
 from rhpg_jax._kernel.platforms import platform_of
-from rhpg_jax._methods.base import Method, Sizes
-from rhpg_jax._methods.gradient import EPOCH
-from rhpg_jax._problems.base import Problem
+from rhpg_jax._methods.rhpg.gradient_method import EPOCH
+from rhpg_jax._protocols.loops import Loops
+from rhpg_jax._protocols.method import Method, Sizes
+from rhpg_jax._protocols.problem import Problem
 
 
 class Layout(NamedTuple):

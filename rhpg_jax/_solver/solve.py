@@ -10,14 +10,14 @@ from jax import Array
 from rhpg_jax._core import checks
 from rhpg_jax._core.progress import is_watched
 from rhpg_jax._core.pytree import is_traced
-from rhpg_jax._core.surroundings import has_mesh, is_transformed, self_contained
-from rhpg_jax._methods.base import Method
-from rhpg_jax._problems.base import Problem
+from rhpg_jax._protocols.method import Method
+from rhpg_jax._protocols.problem import Problem
+from rhpg_jax._protocols.result import Result
 from rhpg_jax._solver.batch import run_batch
 from rhpg_jax._solver.layout import choose_layout, sizes_of
+from rhpg_jax._solver.outer_loop import Job, Program
 from rhpg_jax._solver.progress import showing_progress
-from rhpg_jax._solver.result import Result
-from rhpg_jax._solver.stages import Job, Program
+from rhpg_jax._tracing.surroundings import has_mesh, is_transformed, self_contained
 
 _MAX_HISTORY = 2**28  # numbers: 1 GiB in float32, and several times that while the batch is assembled
 

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from rhpg_jax._files.atomic import check_writable
+from rhpg_jax._core.atomic import check_writable
 from rhpg_jax._files.formats import check_array_suffix
 from rhpg_jax._files.names import file_stem
-from rhpg_jax._methods.base import Method
 from rhpg_jax._problems.lqr import LQR
+from rhpg_jax._protocols.method import Method
 from rhpg_jax.studies._cluster import on_lead
 
 _SETTINGS = ("steps", "sigma", "step_scale", "batch", "baseline", "warm_start", "initial_gain", "queries")

@@ -11,13 +11,13 @@ import numpy as np
 
 from rhpg_jax._core import checks
 from rhpg_jax._core.progress import is_watched, progress_bar
-from rhpg_jax._core.surroundings import self_contained
 from rhpg_jax._files.names import plain_text
-from rhpg_jax._methods.base import Method
-from rhpg_jax._model.host import spectral_radius
+from rhpg_jax._lti.host import spectral_radius
 from rhpg_jax._problems.lqr import LQR, require_lqr
+from rhpg_jax._protocols.method import Method
 from rhpg_jax._solver.layout import sizes_of
 from rhpg_jax._solver.solve import solve
+from rhpg_jax._tracing.surroundings import self_contained
 from rhpg_jax.studies import _paper
 from rhpg_jax.studies._checkpoint import Resumable, fingerprint
 from rhpg_jax.studies._curve import Curve

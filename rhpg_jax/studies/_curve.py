@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rhpg_jax._core.status import Status
 from rhpg_jax._files.formats import read_arrays, write_arrays
+from rhpg_jax._status import Status
 
 _ARRAYS = ("error", "stable", "status", "queries", "simulated_steps", "K")
 # The last two say only that an error bar is wide. Not every method has one, so they are not held against a run.

@@ -9,16 +9,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rhpg_jax._methods.base import Method
-from rhpg_jax._methods.discount_annealing import DiscountAnnealing
-from rhpg_jax._methods.gradient import GradientMethod
-from rhpg_jax._methods.identify import Identify
-from rhpg_jax._methods.least_squares import LeastSquares
-from rhpg_jax._methods.one_point import OnePoint
-from rhpg_jax._methods.policy_gradient import PolicyGradient
-from rhpg_jax._methods.two_point import TwoPoint
-from rhpg_jax._model.host import in_float64, is_zero_gain, optimum, spectral_radius, stationary_cost, sufficient_horizon
+from rhpg_jax._lti.host import in_float64, is_zero_gain, optimum, spectral_radius, stationary_cost, sufficient_horizon
+from rhpg_jax._methods.identify.algorithm import Identify
+from rhpg_jax._methods.least_squares.algorithm import LeastSquares
+from rhpg_jax._methods.policy_gradient.algorithm import PolicyGradient
+from rhpg_jax._methods.policy_gradient.discount_annealing import DiscountAnnealing
+from rhpg_jax._methods.rhpg.gradient_method import GradientMethod
+from rhpg_jax._methods.rhpg.one_point import OnePoint
+from rhpg_jax._methods.rhpg.two_point import TwoPoint
 from rhpg_jax._problems.lqr import LQR
+from rhpg_jax._protocols.method import Method
 from rhpg_jax._solver.layout import sizes_of
 
 Factory = Callable[[int], Method]

@@ -14,15 +14,15 @@ import numpy as np
 from jax import Array
 
 from rhpg_jax._core import checks
-from rhpg_jax._core.linalg import dot
-from rhpg_jax._methods.base import Method
-from rhpg_jax._methods.least_squares import LeastSquares
-from rhpg_jax._methods.one_point import OnePoint
-from rhpg_jax._methods.two_point import TwoPoint
-from rhpg_jax._model.host import finite_horizon_optimum, in_float64, optimum, sufficient_horizon
+from rhpg_jax._lti.host import finite_horizon_optimum, in_float64, optimum, sufficient_horizon
+from rhpg_jax._methods.least_squares.algorithm import LeastSquares
+from rhpg_jax._methods.rhpg.one_point import OnePoint
+from rhpg_jax._methods.rhpg.two_point import TwoPoint
+from rhpg_jax._numerics.linalg import dot
 from rhpg_jax._problems.lqr import LQR
+from rhpg_jax._protocols.method import Method
 from rhpg_jax._solver.layout import sizes_of
-from rhpg_jax._solver.stages import Job
+from rhpg_jax._solver.outer_loop import Job
 from rhpg_jax.studies import _paper
 
 MethodFactory = Callable[[float, int], Method]

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from rhpg_jax._core import checks
-from rhpg_jax._core.surroundings import self_contained
 from rhpg_jax._files.formats import write_arrays
-from rhpg_jax._model.host import float64_on_cpu
-from rhpg_jax._model.model import Model
+from rhpg_jax._lti.host import float64_on_cpu
+from rhpg_jax._lti.model import Model
 from rhpg_jax._problems.lqr import LQR, require_lqr
+from rhpg_jax._tracing.surroundings import self_contained
 from rhpg_jax.theory._constants import Constants
 
 

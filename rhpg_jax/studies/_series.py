@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rhpg_jax._core.status import Status
 from rhpg_jax._files.formats import read_arrays, write_arrays
+from rhpg_jax._status import Status
 
 ARRAYS = ("queries", "error", "status", "K")
 _SHARE = 0.9

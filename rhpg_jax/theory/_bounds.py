@@ -10,8 +10,8 @@ import numpy as np
 import optax
 
 from rhpg_jax._core import checks
-from rhpg_jax._core.surroundings import self_contained
 from rhpg_jax._problems.lqr import LQR, require_lqr
+from rhpg_jax._tracing.surroundings import self_contained
 from rhpg_jax.theory._constants import Constants, Propagation, norm, smallest
 
 _MAX_TABLE = 2**24  # numbers in the table of cost matrices

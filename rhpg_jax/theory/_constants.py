@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhpg_jax._model.host import finite_horizon_optimum, float64_on_cpu, in_float64, optimum
-from rhpg_jax._model.weights import is_definite
+from rhpg_jax._lti.host import finite_horizon_optimum, float64_on_cpu, in_float64, optimum
+from rhpg_jax._lti.weights import is_definite
 from rhpg_jax._problems.lqr import LQR
 from rhpg_jax.theory._operators import induced_norm
 

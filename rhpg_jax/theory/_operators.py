@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from rhpg_jax._core import checks
-from rhpg_jax._core.factorizations import solve
-from rhpg_jax._core.linalg import matmul
-from rhpg_jax._model import riccati
-from rhpg_jax._model.matrices import as_matrix, as_weight
-from rhpg_jax._model.model import Model
+from rhpg_jax._lti import riccati
+from rhpg_jax._lti.matrices import as_matrix, as_weight
+from rhpg_jax._lti.model import Model
+from rhpg_jax._numerics.factorizations import solve
+from rhpg_jax._numerics.linalg import matmul
 from rhpg_jax._problems.lqr import LQR, require_lqr
 
 

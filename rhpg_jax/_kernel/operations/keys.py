@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax.extend.random import threefry_prng_impl
 
-from rhpg_jax._core.noise import threefry
 from rhpg_jax._kernel.operations.call import Call, Rule, array_of, constants, each
 from rhpg_jax._kernel.values import BITS, convert
+from rhpg_jax._numerics.random_stream import threefry
 
 
 def _wrap(words: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Controllers as things to run."""

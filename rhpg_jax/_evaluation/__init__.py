@@ -1,0 +1,1 @@
+"""Judge a gain or a controller against the true model."""

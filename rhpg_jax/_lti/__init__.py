@@ -1,0 +1,1 @@
+"""Linear time-invariant models: their checks, their modes and their Riccati equations."""

@@ -1,0 +1,1 @@
+"""Certainty equivalence: identify the plant, then control the fit. Start with `algorithm`."""

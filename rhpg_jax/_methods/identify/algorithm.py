@@ -1,0 +1,264 @@
+"""Certainty equivalence: fit the plant and its cost to recorded steps, and solve the Riccati equation."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from rhpg_jax._core import checks
+from rhpg_jax._core.pytree import frozen, is_traced, select
+from rhpg_jax._methods.common.settings import (
+    all_positive,
+    check_gain_fits,
+    check_no_horizon,
+    check_sigma_fits,
+    checked_sigma,
+    first_gain,
+)
+from rhpg_jax._methods.identify.certainty_equivalence import certainty_equivalent, exploration, judge
+from rhpg_jax._methods.identify.transitions import Transitions, cost_terms
+from rhpg_jax._numerics.linalg import matmul
+from rhpg_jax._protocols.method import PERTURBATIONS, Conclusion, Method, Report, Sizes, Stage
+from rhpg_jax._protocols.problem import audit_steps
+from rhpg_jax._status import Status, first_fault
+
+_MAX_SIZE = 100  # n + m: the fit of the cost takes time of order (n + m)^6
+# An episode ends once a state is this many times its first scatter. A linear plant may go further.
+_GROWTH, _LINEAR_GROWTH = 5.0, 100.0
+_AUDIT_SHARE = 5  # the stability check of a simulator gets one step in this many
+
+
+class _State(NamedTuple):
+    """Between two rounds."""
+
+    data: Transitions
+    gain: Array  # (m, n) the newest that a fit gave
+    sigma: Array  # (m,)
+    centre: Array  # (n,) the first x0, or 0 without affine sizes
+    scatter: Array  # (n,) of the states until a gain was found; infinite before the first round
+    reach: Array  # (n,)
+    found: Array  # whether a fit has given a gain
+    length: Array  # episodes take this many steps, or one more
+    error: Array  # (m, n)
+    spent: Array  # steps
+    episodes: Array
+    used: Array  # steps that were fit to use
+    broken: Array  # whether an episode gave nothing but NaN
+
+
+@frozen
+class Identify(Method):
+    """Certainty equivalence, as analysed by Mania, Tu and Recht (2019). It sees states and each step's cost.
+
+        x' = Ax + Bu + c  and  cost = (x, u, 1)' W (x, u, 1)  by least squares;  K from their Riccati equation
+
+    It plays short episodes under its newest gain, and fits again each time that its data have tripled. It needs no
+    stabilising start, and is never shown the model.
+
+    Args:
+        steps: the most simulated steps, with those of the stability check. By default d + n + m + 1, with d the
+            number of the cost's unknowns, times 3 for an `LQR`, 30 for a simulator, and 1,000 under noise.
+        sigma: the scale of the random inputs, a number or (m,). By default they cost as much as the states do.
+        fixed_gain: (m, n) to play under, rather than the newest gain: one known to be safe, or zeros for a stable
+            plant, whose larger states then give a better fit.
+        rollout: the most steps of an episode; by default 3 to 32. Raise it if x0 hardly varies, or a start is costly.
+        tolerance: the relative error that a run with status OK may have. By default 1e-6 for an `LQR` (1e-4 in
+            float32), 0.01 for a simulator, and 0.05 under noise.
+
+    >>> import jax, rhpg_jax as rhpg
+    >>> result = rhpg.solve(rhpg.LQR(5, 0.33, 1, 1), rhpg.Identify(steps=18), jax.random.key(0))
+    >>> print(f"{result.K[0, 0]:.3f} from {result.simulated_steps:.0f} steps")
+    14.548 from 18 steps
+    """
+
+    steps: Any
+    sigma: Any
+    fixed_gain: Any
+    rollout: int | None
+    tolerance: Any
+    _static = ("rollout",)
+    sees = "states"
+    _most_stages = 1
+    _gives_error = True
+
+    def __init__(
+        self,
+        steps: Any = None,
+        sigma: Any = None,
+        *,
+        fixed_gain: Any = None,
+        rollout: int | None = None,
+        tolerance: Any = None,
+    ) -> None:
+        self._set(
+            steps=None if steps is None else checks.counts("steps", steps),
+            sigma=checked_sigma(sigma),
+            fixed_gain=None if fixed_gain is None else checks.real_array("fixed_gain", fixed_gain),
+            rollout=None if rollout is None else checks.static_count("rollout", rollout),
+            tolerance=None if tolerance is None else checks.positive("tolerance", tolerance),
+        )
+
+    def _advance(self, state: _State, stage: Stage) -> tuple[_State, Report]:
+        """One round: play until the data have tripled, and fit."""
+        sizes, before = stage.sizes, state
+        budget = self._budget(sizes) - sizes.audit_queries * self._audit_steps(sizes)
+        goal = jnp.maximum(3 * jnp.minimum(state.spent, budget // 3), _unknowns(sizes) * (1 if sizes.exact else 3))
+        goal = jnp.where(goal > budget // 2, budget, goal)
+
+        def unfinished(state: _State) -> Array:
+            return (goal - state.spent >= _shortest(sizes)) & ~state.broken
+
+        gain = state.gain if self.fixed_gain is None else first_gain(self.fixed_gain, sizes)
+        state = stage.while_loop(unfinished, lambda state: _play(state, stage, gain, goal, self.rollout), state)
+        state, verdict = self._refit(state, before, sizes)
+        status = first_fault((state.broken, Status.NON_FINITE_COST), (goal == budget, verdict))
+        progress = jnp.where(goal == budget, 1, goal.astype(sizes.dtype) / budget.astype(sizes.dtype))
+        steps = (state.spent - before.spent).astype(sizes.dtype)
+        return state, Report(state.gain, state.episodes - before.episodes, status, progress, steps)
+
+    def _refit(self, state: _State, before: _State, sizes: Sizes) -> tuple[_State, Array]:
+        """The newest gain, the way to play the next round, and the status if there is none."""
+        n = len(state.centre)
+        dynamics, costs = state.data.fits(sizes)
+        mean, units = state.data.moments(sizes)
+        fitted = certainty_equivalent(sizes, dynamics, costs, units)
+        determined = dynamics.determined & costs.determined
+        solved = determined & (fitted.status == 0)
+        gain = fitted.gain.at[:, -1].add(-matmul(fitted.gain[:, :n], state.centre)) if sizes.affine else fitted.gain
+        error, verdict = judge(sizes, fitted, units, dynamics.rows, self.tolerance)
+        verdict = first_fault(
+            (((verdict != 0) | ~determined) & (2 * state.used < state.spent), Status.ENDED_EARLY),
+            (~dynamics.determined & (dynamics.rows > 2 * (sizes.n + sizes.m)), Status.DEGENERATE_X0),
+            (~determined, Status.INACCURATE),
+            (True, verdict),
+        )
+
+        scatter = jnp.where(state.found, state.scatter, units[:n])
+        sigma = exploration(fitted, dynamics.misfit, scatter)
+        # A cost that is all rounding, as where Q = 0, says nothing of the scale.
+        known = determined & jnp.isfinite(sigma) & (sigma > 10 * jnp.finfo(sizes.dtype).eps ** 0.5 * state.sigma)
+        sigma = jnp.where(known & (self.sigma is None), jnp.minimum(sigma, 1e4 * state.sigma), state.sigma)
+        too_wild = (sigma < state.sigma / 10).any() & ~state.found  # such steps would spoil all later fits
+        lasted = 4 * (state.used - before.used) >= 3 * state.length * (state.episodes - before.episodes)
+        told_each_cost = costs.rows >= dynamics.rows
+        length = jnp.where(lasted & solved & told_each_cost, 4 * state.length, state.length // 2)
+        growth = _LINEAR_GROWTH if sizes.linear else _GROWTH
+        reach = jnp.where(scatter > 0, jnp.abs(state.centre + mean[:n]) + growth * scatter, jnp.inf)
+        state = state._replace(
+            data=select(too_wild, Transitions.none(sizes), state.data),
+            gain=jnp.where(solved, gain, state.gain),
+            sigma=sigma,
+            scatter=scatter,
+            reach=jnp.where(state.found, state.reach, reach),
+            found=state.found | (solved & ~too_wild),
+            length=jnp.clip(length, _shortest(sizes), max(_batch(sizes, self.rollout)[1] - 1, _shortest(sizes))),
+            error=jnp.where(solved, error, jnp.inf),
+        )
+        return state, verdict
+
+    def _begin(self, memory: None, stage: Stage) -> tuple[_State, Report]:
+        sizes, none, no = stage.sizes, jnp.int32(0), jnp.array(False)
+        gain, centre = jnp.zeros((sizes.m, sizes.n), sizes.dtype), jnp.zeros(sizes.n - sizes.affine, sizes.dtype)
+        first_sigma = 1.0 if sizes.linear else 0.01  # small, where the plant may be nonlinear
+        sigma = jnp.full(sizes.m, first_sigma if self.sigma is None else self.sigma, sizes.dtype)
+        far, length = centre + jnp.inf, jnp.int32(_shortest(sizes))
+        state = _State(Transitions.none(sizes), gain, sigma, centre, far, far, no, length, gain, none, none, none, no)
+        return state, Report(gain, none, none, jnp.zeros(()))
+
+    def _conclude(self, memory: None, state: _State, stage: Stage) -> tuple[None, Conclusion]:
+        return None, Conclusion(last=True, error=state.error)
+
+    def _budget(self, sizes: Sizes) -> Array:
+        default = _unknowns(sizes) * (1000 if sizes.noisy else 3 if sizes.exact and not sizes.audit_queries else 30)
+        return jnp.asarray(default if self.steps is None else self.steps, jnp.int32)
+
+    def _audit_steps(self, sizes: Sizes) -> Array:
+        share = self._budget(sizes) // (_AUDIT_SHARE * max(sizes.audit_queries, 1))
+        return jnp.clip(share, _shortest_audit(sizes), audit_steps(sizes.max_steps))
+
+    def _learns_feedforward(self, sizes: Sizes) -> bool:
+        return True
+
+    def _check(self, sizes: Sizes, horizon: int | None) -> None:
+        check_no_horizon(self, horizon, "it solves for the infinite horizon")
+        check_sigma_fits(self.sigma, sizes)
+        check_gain_fits(self.fixed_gain, sizes, "fixed_gain")
+        if sizes.n - sizes.affine + sizes.m > _MAX_SIZE:
+            raise ValueError(f"Identify handles n + m up to {_MAX_SIZE}: use TwoPoint or OnePoint for this plant.")
+        if _batch(sizes, self.rollout)[1] < _shortest(sizes):
+            raise ValueError(
+                "Identify needs episodes of at least 2 steps here: the policy is not shown the last state."
+            )
+        fewest = _unknowns(sizes) + sizes.audit_queries * _shortest_audit(sizes)
+        if self.steps is not None and not is_traced(self.steps) and self.steps < fewest:
+            raise ValueError(f"steps is {self.steps}, but Identify needs at least {fewest:,} on this problem.")
+
+    def _fault(self) -> Array:
+        return first_fault((~all_positive(self.steps, self.sigma, self.tolerance), Status.BAD_SETTINGS))
+
+    def _working_size(self, sizes: Sizes, block: int) -> int:
+        episodes, steps = _batch(sizes, self.rollout)
+        return 4 * _unknowns(sizes) * (episodes * steps + _unknowns(sizes) + sizes.m * sizes.n)
+
+    def _expected_queries(self, sizes: Sizes, horizon: int | None) -> int:
+        return _unknowns(sizes) + 2 * int(self._budget(sizes)) // _batch(sizes, self.rollout)[1]
+
+    def _init(self, sizes: Sizes) -> None:
+        return None
+
+
+def _play(state: _State, stage: Stage, gain: Array, goal: Array, rollout: int | None) -> _State:
+    """One batch of episodes, which together take the steps spent no further than `goal`."""
+    sizes, oracle, (count, longest) = stage.sizes, stage.oracle, _batch(stage.sizes, rollout)
+    numbers = state.episodes + jnp.arange(count, dtype=jnp.int32)
+    lengths = jnp.minimum(state.length + numbers % 2, longest)  # two lengths tell a terminal cost from the others
+    lengths = jnp.clip(goal - state.spent - (jnp.cumsum(lengths) - lengths), 0, lengths)
+
+    def episode(number: Array, length: Array) -> Any:
+        assert oracle.record is not None
+        noise = stage.noise.at(number)
+        offsets = state.sigma[None] * noise.channel(PERTURBATIONS).uniform((longest, sizes.m), sizes.dtype)
+        return oracle.record(oracle.draw(noise), gain, offsets, length, state.reach)
+
+    played = stage.loops.map(episode, numbers, lengths)
+    centre = jnp.where((state.episodes == 0) & sizes.affine, played.states[0, 0], state.centre)
+    time = jnp.arange(longest, dtype=jnp.int32)[None]
+    strayed = (time > 0) & (jnp.abs(played.states[:, :-1]) > state.reach[None, None]).any(axis=2)
+    # The step that ended an episode may have been clipped or fined.
+    usable = time < (played.steps - played.ended_early.astype(jnp.int32))[:, None]
+    usable &= jnp.cumsum(strayed.astype(jnp.int32), axis=1) == 0
+    inputs = jnp.sqrt(state.sigma**2 + matmul(gain[:, : len(centre)] ** 2, state.scatter**2))
+    units = jnp.concatenate([state.scatter, inputs])
+    return state._replace(
+        data=state.data.add(sizes, played, usable, centre, jnp.where(units > 0, units, jnp.inf)),
+        centre=centre,
+        spent=state.spent + played.steps.sum(dtype=jnp.int32),
+        episodes=state.episodes + (lengths > 0).sum(dtype=jnp.int32),
+        used=state.used + usable.sum(dtype=jnp.int32),
+        broken=((lengths > 0) & ((played.steps == 0) | jnp.isnan(played.total))).any(),
+    )
+
+
+def _unknowns(sizes: Sizes) -> int:
+    """Of the cost and of one row of the dynamics, and one to spare."""
+    return cost_terms(sizes) + sizes.n + sizes.m + 1
+
+
+def _shortest(sizes: Sizes) -> int:
+    """Plain Python may not tell the state after an episode's last step."""
+    return 2 if sizes.external else 1
+
+
+def _shortest_audit(sizes: Sizes) -> int:
+    return min(4 + sizes.n // 2, sizes.max_steps)
+
+
+def _batch(sizes: Sizes, rollout: int | None) -> tuple[int, int]:
+    """The episodes that are played at once, and the most steps of one.
+
+    Exact steps tell the most when they start afresh, and others need time for the inputs to reach every state. In
+    plain Python a start may be costly, and only one episode is played at once, so that none is in vain.
+    """
+    default = 32 if sizes.external else 3 if sizes.exact else max(8, min(2 * sizes.n, 32))
+    steps = min(rollout or default, sizes.max_steps)
+    return 1 if sizes.external else max(8, max(2 * cost_terms(sizes), 0 if sizes.exact else 256) // steps), steps

@@ -1,0 +1,1 @@
+"""Least-squares stages. Start with `algorithm`."""

@@ -1,0 +1,1 @@
+"""Receding-horizon policy gradient, the paper's method. Start with `algorithm`."""

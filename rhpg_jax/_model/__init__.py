@@ -1,1 +1,0 @@
-"""What needs the matrices: their checks, and the Riccati reference."""

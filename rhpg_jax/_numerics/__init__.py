@@ -1,0 +1,1 @@
+"""Small linear algebra, regression and random numbers."""

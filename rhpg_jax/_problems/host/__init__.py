@@ -1,0 +1,1 @@
+"""How compiled code has episodes played by Python, and the journal of those episodes."""

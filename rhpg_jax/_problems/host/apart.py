@@ -1,0 +1,49 @@
+"""Plays the episodes of a JAX plant by one program of their own, so that a physics engine is compiled only once."""
+
+from collections.abc import Generator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rhpg_jax._numerics.random_stream import Noise
+from rhpg_jax._problems.host.trials import Schedule, Trajectory, Trial
+from rhpg_jax._protocols.problem import control
+
+
+def play_apart(problem: Any, trials: Sequence[Trial]) -> Generator[tuple[int, Trajectory], None, None]:
+    """A `Player` for a `Stepwise` problem in JAX."""
+    n, m, dtype = problem.n, problem.m, problem.dtype
+    for index, (seed, steps, schedule, _) in enumerate(trials):
+        assert isinstance(schedule, Schedule)
+        gains = np.zeros((max(problem.max_steps, steps), m, n + 1), dtype)
+        gains[:steps, :, : schedule.gains[0].shape[1]] = schedule.gains
+        gains[: len(schedule.offsets), :, n] -= schedule.offsets[: len(gains)]
+        reach = np.broadcast_to(np.inf if schedule.reach is None else schedule.reach, n).astype(dtype)
+        rows, final_cost, steps = jax.device_get(_episode(problem, np.uint32(seed), gains, np.int32(steps), reach))
+        states, inputs, costs = np.split(rows[: steps + 1].astype(float), [n, n + m], axis=1)
+        total, simulated = costs.sum() + float(final_cost), int(steps) + problem._warm_up
+        yield index, Trajectory(states, inputs[1:], costs[1:, 0], total, False, simulated)
+
+
+@jax.jit
+def _episode(problem: Any, seed: Array, gains: Array, steps: Array, reach: Array) -> tuple[Array, Array, Array]:
+    """Rows of a state and the input and cost that led to it; the terminal cost; and the steps taken."""
+    plant = problem._open(problem._draw(Noise.start(seed, seed)), 0)
+
+    def going(carry: Any) -> Array:
+        state, _, time = carry
+        return (time < steps) & ((time == 0) | ~(jnp.abs(plant.observe(state)) > reach).any())
+
+    def step(carry: Any) -> Any:
+        state, rows, time = carry
+        u = control(gains[time], plant.observe(state))
+        state, cost = plant.step(state, u, time)
+        return state, rows.at[time + 1].set(jnp.hstack([plant.observe(state), u, cost])), time + 1
+
+    rows = jnp.zeros((len(gains) + 1, problem.n + problem.m + 1), gains.dtype)
+    rows = rows.at[0, : problem.n].set(plant.observe(plant.start))
+    state, rows, taken = lax.while_loop(going, step, (plant.start, rows, jnp.int32(0)))
+    return rows, plant.terminal(state), taken

@@ -1,0 +1,186 @@
+"""Lets compiled code ask the caller's thread for episodes.
+
+The compiled solver runs in a helper thread. Its callbacks only pass batches of questions through a queue, so a
+simulator keeps its thread, with its signals, connections and graphics context.
+"""
+
+import contextlib
+import functools
+import math
+import queue
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rhpg_jax._problems.host.trials import Question
+from rhpg_jax._tracing.surroundings import self_contained
+
+T = TypeVar("T")
+
+_PATIENCE = 0.05  # seconds between two looks at whether the other thread has stopped
+# JAX keeps these for each thread.
+_SETTINGS = (
+    "enable_x64",
+    "default_matmul_precision",
+    "default_prng_impl",
+    "disable_jit",
+    "log_compiles",
+    "numpy_dtype_promotion",
+    "numpy_rank_promotion",
+    "threefry_partitionable",
+)
+
+
+class Batch(NamedTuple):
+    """Questions of one kind. Numbers cross as 32-bit words, which no thread's precision setting can round."""
+
+    question: Callable[..., Question]
+    argument_shapes: tuple[Any, ...]
+    answer_shapes: Any
+    arguments: list[tuple[np.ndarray, ...]]  # for each question, the words of each argument
+    answers: np.ndarray  # (questions, words), to be filled in; NaN until then
+    answered: threading.Event
+
+    def pose(self, index: int) -> Question:
+        return self.question(*map(_from_words, self.arguments[index], self.argument_shapes))
+
+    def to_words(self, answer: Any) -> np.ndarray:
+        return _to_words(answer, self.answer_shapes)
+
+
+class _Line:
+    """The link between the two threads, for one computation."""
+
+    def __init__(self) -> None:
+        self.batches: queue.SimpleQueue[Batch | None] = queue.SimpleQueue()
+        self.closed = False
+        self.finished = threading.Event()
+        self.outcome: Any = None
+        self.failure: BaseException | None = None
+
+
+_lines: dict[int, _Line] = {}
+
+
+def ask(ticket: Any, question: Callable[..., Question], answer_shapes: Any, *arguments: Any) -> Any:
+    """In compiled code: the answer to `question(*arguments)`, from whoever is serving `ticket`."""
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)), arguments)
+    blank = _to_words(jax.tree.map(_unknown, answer_shapes), answer_shapes)
+    words = jax.pure_callback(
+        functools.partial(_forward, question, shapes, answer_shapes, blank),
+        jax.ShapeDtypeStruct(blank.shape, blank.dtype),
+        jnp.asarray(ticket, jnp.int32),
+        *map(_pack, arguments),
+        vmap_method="expand_dims",
+    )
+    return _from_words(words, answer_shapes)
+
+
+def serve(ticket: int, computation: Callable[[], T], answer: Callable[[Batch], None]) -> tuple[T, BaseException | None]:
+    """Run the computation, and `answer` its questions on this thread.
+
+    After Ctrl-C or an error in `answer`, all answers are NaN, on which the solver soon ends. Its result is then
+    returned together with that exception.
+    """
+    line, earlier = _Line(), _lines.get(ticket)
+    if earlier is not None:
+        if not earlier.closed:
+            raise RuntimeError("This simulator is already being solved. Give each thread a problem of its own.")
+        earlier.finished.wait()  # abandoned by a second Ctrl-C
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS} | {"default_device": _own_device()}
+    helper = threading.Thread(target=_compute, args=(ticket, line, computation, settings), daemon=True)
+    _lines[ticket], interruption = line, None
+    helper.start()
+    try:
+        while not line.finished.is_set():
+            try:
+                batch = line.batches.get(timeout=_PATIENCE)
+            except queue.Empty:
+                continue
+            if batch is not None:
+                answer(batch)
+                batch.answered.set()
+    except BaseException as error:
+        interruption = error
+    line.closed = True
+    helper.join()
+    if line.failure is not None:
+        raise interruption or line.failure
+    return line.outcome, interruption
+
+
+@functools.cache
+def _own_device() -> Any:
+    """A CPU with a pool of threads of its own.
+
+    A waiting callback holds a thread of the pool. With few cores, a simulator that uses JAX would find none left.
+    """
+    from jaxlib import xla_client
+
+    client: Any = xla_client.make_cpu_client(num_devices=1)
+    return client.devices()[0]
+
+
+def _compute(ticket: int, line: _Line, computation: Callable[[], Any], settings: dict[str, Any]) -> None:
+    try:
+        with contextlib.ExitStack() as stack:
+            for name, value in settings.items():
+                if value != getattr(jax.config, f"jax_{name}"):
+                    stack.enter_context(getattr(jax if hasattr(jax, name) else jax.experimental, name)(value))
+            line.outcome = self_contained(lambda: jax.device_get(computation()))()
+    except BaseException as error:
+        line.failure = error
+    del _lines[ticket]
+    line.finished.set()
+    line.batches.put(None)
+
+
+def _forward(question: Any, shapes: Any, answer_shapes: Any, blank: np.ndarray, ticket: Any, *words: Any) -> np.ndarray:
+    """The callback. Each enclosing `vmap` has added a leading axis to every array."""
+    arrays = [np.array(array) for array in words]
+    axes = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+    arrays = [np.broadcast_to(array, (*axes, array.shape[-1])) for array in arrays]
+    arguments = [tuple(array[index] for array in arrays) for index in np.ndindex(axes)]
+    batch = Batch(question, shapes, answer_shapes, arguments, np.tile(blank, (len(arguments), 1)), threading.Event())
+    line = _lines[int(np.asarray(ticket).flat[0])]
+    line.batches.put(batch)
+    while not (line.closed or batch.answered.wait(_PATIENCE)):
+        pass
+    return batch.answers.reshape(*axes, -1)
+
+
+def _unknown(shape: jax.ShapeDtypeStruct) -> np.ndarray:
+    return np.full(shape.shape, np.nan if shape.dtype.kind == "f" else 0)
+
+
+def _stored_as(dtype: Any) -> np.dtype:
+    return np.dtype(np.uint32 if dtype == np.bool_ else dtype)
+
+
+def _pack(tree: Any) -> Array:
+    leaves = (jnp.asarray(leaf, _stored_as(jnp.result_type(leaf))) for leaf in jax.tree.leaves(tree))
+    return jnp.concatenate([lax.bitcast_convert_type(leaf, np.uint32).ravel() for leaf in leaves])
+
+
+def _to_words(tree: Any, shapes: Any) -> np.ndarray:
+    pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(shapes), strict=True)
+    with np.errstate(over="ignore"):
+        return np.concatenate(
+            [np.asarray(leaf).astype(_stored_as(s.dtype)).ravel().view(np.uint32) for leaf, s in pairs]
+        )
+
+
+def _from_words(words: Any, shapes: Any) -> Any:
+    """For NumPy's arrays and JAX's alike."""
+    leaves, start = [], 0
+    for shape in jax.tree.leaves(shapes):
+        stored = _stored_as(shape.dtype)
+        end = start + math.prod(shape.shape) * stored.itemsize // 4
+        leaves.append(words[start:end].view(stored).astype(shape.dtype).reshape(shape.shape))
+        start = end
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)

@@ -1,0 +1,1 @@
+"""Plants in plain Python and in Gymnasium."""

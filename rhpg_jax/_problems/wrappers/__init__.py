@@ -1,0 +1,1 @@
+"""Problems that are built around another problem."""

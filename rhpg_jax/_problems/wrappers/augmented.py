@@ -1,0 +1,237 @@
+"""A plant as a controller with a memory sees it. Both wrappers, and their combination, are this one problem."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from rhpg_jax._controllers.controller import Wiring
+from rhpg_jax._core.pytree import frozen
+from rhpg_jax._numerics.linalg import matmul, quadratic_form
+from rhpg_jax._numerics.random_stream import Noise
+from rhpg_jax._problems.host import bridge
+from rhpg_jax._problems.host.trials import Player
+from rhpg_jax._problems.rollout import Plant, record
+from rhpg_jax._problems.stability import judge_linear_loop
+from rhpg_jax._problems.stepwise import Stepwise
+from rhpg_jax._problems.wrappers.choose_window import Survey, survey
+from rhpg_jax._problems.wrappers.filtered import ask_watch, play_through
+from rhpg_jax._problems.wrappers.sensor import Sensor
+from rhpg_jax._protocols.problem import control
+from rhpg_jax._protocols.result import History, Result
+from rhpg_jax._status import Status
+
+_LONGEST = 2**17  # steps of a rollout: an LQR's closed form allows far more than could be stepped through
+# Any other status gives way to what the survey suspects.
+_EXPLAINED = (Status.OK, Status.INTERRUPTED, Status.BAD_SETTINGS, Status.SATURATED, Status.UNSTABLE_START)
+
+
+@frozen
+class Augmented(Stepwise):
+    """The learner sees (basis @ z, s); see `Wiring`. Its result is turned into a gain on (z, s)."""
+
+    window: int | None
+    _plant: Stepwise
+    _sensor: Sensor | None  # None if the whole state is seen
+    _wiring: Wiring
+    _weight: Any  # (k, k) of s
+    _has_setpoint: bool
+    _survey: Survey | None  # once `solve` has made it
+    _static = ("n", "m", "max_steps", "window", "_has_setpoint")
+
+    def _assemble(
+        self, plant: Stepwise, sensor: Sensor | None, window: int | None, wiring: Wiring, weight: Any, setpoint: bool
+    ) -> None:
+        wiring = wiring._with(window=window or 1)
+        self._set(
+            n=wiring.outputs + wiring.memory_size,
+            m=plant.m,
+            max_steps=min(plant.max_steps - wiring.window + 1, _LONGEST),
+            window=window,
+            _plant=plant,
+            _sensor=sensor,
+            _wiring=wiring,
+            _weight=weight,
+            _has_setpoint=setpoint,
+            _survey=None,
+        )
+
+    @property
+    def dtype(self) -> Any:
+        return self._plant.dtype
+
+    @property
+    def _host(self) -> Any:  # type: ignore[override]
+        return self._plant._host
+
+    @property
+    def _operations(self) -> int:
+        return self._plant._operations
+
+    @property
+    def _warm_up(self) -> int:
+        return self._wiring.window - 1
+
+    @property
+    def _noisy(self) -> bool:
+        return self._plant._noisy or (self._sensor is not None and self._sensor.noise is not None)
+
+    @property
+    def _linear(self) -> bool:
+        return self._plant._linear and (self._sensor is None or self._sensor.function is None)
+
+    @property
+    def _affine(self) -> bool:
+        return self._plant._affine or self._has_setpoint or not self._linear
+
+    @property
+    def _exact(self) -> bool:
+        hides = self._survey is not None and self._survey.hides_a_mode
+        return self._linear and not (self._noisy or self._affine or hides)
+
+    def _fault(self) -> Array:
+        fault = self._plant._fault()
+        return fault if self._survey is None else jnp.where(fault != 0, fault, self._survey.fault)
+
+    def _completed(self) -> "Augmented":
+        if self._sensor is None:
+            return self
+        found = survey(self._plant, self._sensor, self.window)
+        completed = self._with()
+        completed._assemble(self._plant, self._sensor, found.window, self._wiring, self._weight, self._has_setpoint)
+        return completed._with(n=len(found.basis) + len(self._weight), _survey=found)
+
+    def _draw(self, noise: Noise) -> Any:
+        if self._on_host:
+            return super()._draw(noise)
+        return self._plant._draw(noise), noise.channel(self._channel).branch()
+
+    @property
+    def _channel(self) -> int:
+        """Of the noise: the first that nothing inside uses."""
+        return self._plant._channel + 1 if isinstance(self._plant, Augmented) else 3
+
+    def _open(self, episode: Any, attempt: int) -> Plant:
+        """A state is the plant's, its newest output, and the memory."""
+        (inner, noise), dtype, warm_up = episode, self.dtype, self._warm_up
+        wiring, weight, found = jax.tree.map(self._in_own_dtype, (self._wiring, self._weight, self._survey))
+        split = wiring.history_size - wiring.outputs
+        plant = self._plant._open(inner, attempt)
+        warming = self._plant._open(inner, 0) if attempt else plant  # so that every attempt has the same x0
+
+        def measure(state: Any, time: Any, attempt: int) -> Array:
+            x = plant.observe(state)
+            return x if self._sensor is None else self._sensor.measure(x, noise.at(time, attempt))
+
+        def advance(plant: Plant, attempt: int, state: Any, u: Array, time: Array) -> tuple[Any, Array]:
+            inside, y, memory = state
+            inside, cost = plant.step(inside, u, time)
+            return (inside, measure(inside, time + 1, attempt), wiring.remember(memory, y, u)), cost
+
+        def warm(time: Array, state: Any) -> Any:
+            u = found.input_scale * noise.channel(1).at(time).uniform((self.m,), dtype)
+            return advance(warming, 0, state, u, time)[0]
+
+        def observe(state: Any) -> Array:
+            _, y, memory = state
+            z = jnp.concatenate([y, memory[:split]])
+            return jnp.concatenate([z if found is None else matmul(found.basis, z), memory[split:]])
+
+        def price(state: Any) -> Any:
+            return quadratic_form(weight, state[2][split:]) if len(weight) else -0.0
+
+        def step(state: Any, u: Array, time: Array) -> tuple[Any, Array]:
+            after, cost = advance(plant, attempt, state, u, time + warm_up)
+            return after, cost + price(state)
+
+        start = (plant.start, measure(plant.start, 0, 0), jnp.zeros(wiring.memory_size, dtype))
+        inside, y, memory = lax.fori_loop(jnp.int32(0), jnp.int32(warm_up), warm, start) if warm_up else start
+        if len(weight):  # the sums start about as large as the errors, whatever their units
+            sums = jnp.abs(wiring.error(y)) * noise.channel(2).uniform((len(weight),), dtype)
+            memory = jnp.concatenate([memory[:split], sums])
+        return Plant((inside, y, memory), observe, step, lambda state: plant.terminal(state[0]) + price(state))
+
+    def _in_own_dtype(self, leaf: Any) -> Array:
+        leaf = jnp.asarray(leaf)
+        return leaf.astype(self.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    @property
+    def _player(self) -> Player:
+        return functools.partial(play_through, self._plant._player, self._with(_plant=None))
+
+    @property
+    def _audit_queries(self) -> int:
+        return 0 if self._linear else super()._audit_queries
+
+    def _audit(self, gain: Array, noise: Noise, steps: Array | None = None, slowest: Array | None = None) -> Array:
+        """As an LQR does, a linear loop tells without a query."""
+        if not self._linear:
+            return super()._audit(gain, noise, steps, slowest)
+        plant = self._open(self._draw(noise), 0)
+        start, unravel = ravel_pytree(plant.start)
+
+        def loop(flat: Array) -> Array:
+            state = unravel(flat)
+            return ravel_pytree(plant.step(state, control(gain, plant.observe(state)), jnp.int32(0))[0])[0]
+
+        return judge_linear_loop(jax.jacfwd(loop)(start), self.max_steps, slowest)
+
+    def _watch(self, gain: Array, episodes: Any, steps: int, limit: Any) -> tuple[Array, Array]:
+        """The plant's own state must come to rest too, and not only what the outputs show of it."""
+        if self._sensor is None:
+            return super()._watch(gain, episodes, steps, limit)
+        limit, unseen = jnp.asarray(limit, jnp.int32), self._plant.n
+        if self._on_host:
+            shapes = self._floats(steps, self.n + unseen), jax.ShapeDtypeStruct((), np.int32)
+            question = functools.partial(ask_watch, steps)
+            return jax.vmap(lambda seed: bridge.ask(self._host, question, shapes, seed, gain, limit))(episodes)
+        blind = jnp.concatenate([gain[:, : self.n], jnp.zeros((self.m, unseen), gain.dtype), gain[:, self.n :]], axis=1)
+
+        def watch(episode: Any) -> tuple[Array, Array]:
+            plant, inner = self._open(episode, 0), self._plant._open(episode[0], 0)
+            both = plant._replace(observe=lambda state: jnp.hstack([plant.observe(state), inner.observe(state[0])]))
+            played = record(both, blind, jnp.zeros((steps, self.m), self.dtype), limit, jnp.array(np.inf, self.dtype))
+            return played.states[:-1], played.steps
+
+        return jax.vmap(watch)(episodes)
+
+    def _run(self, computation: Callable[[], Any], progress: Callable[[int], None]) -> Any:
+        result = super()._run(computation, progress)
+        if self._on_host:  # its books hold every step
+            return result
+        warm_ups = self._warm_up * jnp.asarray(result.queries * 1.0, self.dtype)
+        return result._with(simulated_steps=result.simulated_steps + warm_ups)
+
+    def _present(self, result: Result) -> Result:
+        def for_each_run(leaf: Any) -> Array:
+            return jnp.broadcast_to(self._in_own_dtype(leaf), (*result.status.shape, *leaf.shape))
+
+        result, found = result._with(_wiring=jax.tree.map(for_each_run, self._wiring)), self._survey
+        if found is None:
+            return result
+        basis = jax.scipy.linalg.block_diag(
+            self._in_own_dtype(found.basis), jnp.eye(len(self._weight), dtype=self.dtype)
+        )
+
+        def on_history(gains: Array, basis: Array = basis) -> Array:
+            return jnp.einsum("...i,ij->...j", gains, basis, precision="highest")
+
+        unexplained = ~jnp.isin(result.status, np.array(_EXPLAINED, np.int32))
+        result = result._with(
+            gains=on_history(result.gains),
+            # The learner's coordinates are uncorrelated, and so nearly are the errors of its gain.
+            K_error=None if result.K_error is None else jnp.sqrt(on_history(result.K_error**2, basis**2)),
+            history=result.history and History(on_history(result.history.K), result.history.queries),
+            status=jnp.where(unexplained & (found.suspicion != 0), found.suspicion, result.status),
+        )
+        if self._on_host:
+            return result
+        return result._with(
+            _queries=result._queries.add(jnp.asarray(found.episodes)),
+            simulated_steps=result.simulated_steps + jnp.asarray(found.steps, self.dtype),
+        )

@@ -1,0 +1,83 @@
+"""What the outputs show of a plant's state."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rhpg_jax._core import checks
+from rhpg_jax._core.pytree import Pytree, frozen, is_traced
+from rhpg_jax._numerics.linalg import matmul
+from rhpg_jax._numerics.random_stream import Noise
+from rhpg_jax._protocols.problem import Problem
+from rhpg_jax._tracing.snapshot import Snapshot
+
+
+@frozen
+class Sensor(Pytree):
+    """y = matrix @ x or y = function(x), plus Gaussian noise."""
+
+    size: int
+    matrix: Any  # (size, n), or None
+    function: Any  # a `Snapshot`, or for a plant in plain Python the user's own
+    noise: Any  # (size,) standard deviations, or None
+    _static = ("size",)
+
+    def __init__(self, C: Any, noise: Any, plant: Problem) -> None:
+        if callable(C) and not hasattr(C, "C"):
+            function, shape = _as_function(C, plant)
+            if len(shape) != 1 or not shape[0]:
+                raise ValueError(f"C(x) must return a vector, but it returns shape {shape}.")
+            self._set(size=shape[0], matrix=None, function=function)
+        else:
+            matrix = output_matrix(C)
+            if matrix.shape[1] != plant.n:
+                raise ValueError(f"C has shape {matrix.shape}, but it needs a column for each of {plant.n} states.")
+            self._set(size=len(matrix), matrix=matrix, function=None)
+        if noise is not None:
+            noise = checks.real_array("measurement_noise", noise)
+            if noise.shape not in ((), (self.size,)):
+                raise ValueError(f"measurement_noise has shape {noise.shape}, but it must be () or {(self.size,)}.")
+            if not is_traced(noise) and (noise < 0).any():
+                raise ValueError(f"measurement_noise is a standard deviation, so it cannot be negative: {noise}.")
+            noise = noise * np.ones(self.size, noise.dtype) if is_traced(noise) or noise.any() else None
+        self._set(noise=noise)
+
+    def measure(self, x: Array, noise: Noise) -> Array:
+        if self.function is None:
+            y = matmul(jnp.asarray(self.matrix, x.dtype), x)
+        else:
+            y = self.function(x.astype(float)).astype(x.dtype)
+        return y if self.noise is None else y + jnp.asarray(self.noise, x.dtype) * noise.normal(y.shape, x.dtype)
+
+    def measure_on_host(self, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        if self.function is None or np.isnan(x).any():  # a function need not cope with a state that was not told
+            y = self.matrix @ x if self.function is None else np.full(self.size, np.nan)
+        else:
+            y = np.array(self.function(x), float, ndmin=1)
+        return y if self.noise is None else y + self.noise * random.normal(size=self.size)
+
+
+def output_matrix(C: Any) -> Any:
+    """(outputs, columns) from a matrix, a flat row or a state-space object."""
+    if hasattr(C, "C"):
+        if np.any(getattr(C, "D", 0)):
+            raise ValueError("The system's D is not zero, so its outputs depend on u. Pass its C, and feed y - Du.")
+        C = C.C
+    matrix = checks.real_array("C", C)
+    if matrix.ndim > 2:
+        raise ValueError(f"C must be a matrix, but it has shape {matrix.shape}.")
+    return matrix if matrix.ndim == 2 else matrix.reshape(1, -1)
+
+
+def _as_function(C: Any, plant: Problem) -> tuple[Any, tuple[int, ...]]:
+    if plant._on_host:
+        return (lambda x: C(x)), np.shape(np.atleast_1d(C(np.zeros(plant.n))))
+    snapshot, y = Snapshot.take(
+        C,
+        lambda C, x: jnp.atleast_1d(jnp.asarray(C(x))),
+        lambda: [jax.ShapeDtypeStruct((plant.n,), jax.dtypes.canonicalize_dtype(float))],
+    )
+    return snapshot, y.shape

@@ -1,0 +1,104 @@
+"""What short episodes with random inputs say of a window: how long it must be, and which subspace it fills.
+
+Outputs are (episodes, T + 1, outputs), and inputs (episodes, T, m).
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from rhpg_jax._core import rules
+from rhpg_jax._core.pytree import is_traced
+from rhpg_jax._numerics.factorizations import one_at_a_time
+
+
+class Needs(NamedTuple):
+    window: int  # the shortest that works
+    least: int  # any shorter one is too short beyond doubt
+    ranks: np.ndarray  # (T + 1,) how many directions of their own the first 1, 2, ... outputs have
+    clear: bool  # whether longer episodes would tell the same
+    noisy: bool  # whether every output is news
+
+
+def find_needs(outputs: np.ndarray, inputs: np.ndarray, states: int, noisy: bool, eps: float) -> Needs:
+    """Each output is news as far as the inputs and the outputs before it leave it unexplained.
+
+    That ends once a window shows the whole state. `states` is how many the plant is said to have.
+    """
+    rounding = rules.SURVEY_ROUNDINGS * eps
+    news, sizes = _news(outputs, inputs, rounding)
+    real = news > rounding
+    if noisy and real[-1].any():
+        errors = (news * sizes)[1:, real[-1]]
+        excess = (errors / errors[len(errors) // 2 :].min(axis=0)).max(axis=1)
+        window, least = (1 + int(np.argmax(excess <= bound)) for bound in (rules.NEAR_BEST, rules.FAR_FROM_BEST))
+        window = window if (excess <= rules.NEAR_BEST).any() else len(excess)
+        return Needs(window, least, np.cumsum(real.sum(axis=1)), True, True)
+    ordered = np.sort(news[real])[::-1]
+    order, clear = len(ordered), not real[-1].any()
+    if order > states:  # the rest is nonlinearity, unless it too ends in a cliff
+        drops = (ordered / np.append(ordered[1:], rounding if clear else ordered[-1]))[states - 1 :]
+        steep = drops.max() >= rules.CLIFF
+        order, clear = states + int(steep * np.argmax(drops)), clear or bool(steep)
+    counts = (news >= ordered[order - 1]).sum(axis=1) if order else np.zeros(len(news), int)
+    window = 1 + int(np.flatnonzero(counts).max(initial=0))
+    return Needs(window, window if clear else 1, np.cumsum(counts), clear, False)
+
+
+def _news(outputs: np.ndarray, inputs: np.ndarray, rounding: float) -> tuple[np.ndarray, np.ndarray]:
+    """(T + 1, outputs) the unexplained share of each output, and its root mean square."""
+    episodes = len(outputs)
+    known = _known(inputs)
+    sizes = np.sqrt((outputs**2).mean(axis=0)) + np.finfo(float).tiny
+    news = np.zeros(outputs.shape[1:])
+    for time, channel in np.ndindex(news.shape):
+        left = _without(known, _without(known, outputs[:, time, channel] / sizes[time, channel]))
+        news[time, channel] = np.linalg.norm(left) / np.sqrt(episodes - known.shape[1])
+        if news[time, channel] > rounding:
+            known = np.column_stack([known, left / np.linalg.norm(left)])
+    return news, sizes
+
+
+def _known(*columns: np.ndarray) -> np.ndarray:
+    """An orthonormal basis (episodes, rank) of a constant and of these arrays' entries."""
+    table = np.column_stack([np.ones(len(columns[0])), *(array.reshape(len(array), -1) for array in columns)])
+    basis, sizes, _ = np.linalg.svd(table / (np.linalg.norm(table, axis=0) + np.finfo(float).tiny), full_matrices=False)
+    return basis[:, sizes > 1e-13]
+
+
+def _without(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return columns - basis @ (basis.T @ columns)
+
+
+def history_basis(outputs: Any, inputs: Any, window: int, rank: int) -> Any:
+    """(rank, length of z) coordinates in the subspace that z fills: uncorrelated, and each of variance 1."""
+    xp: Any = jnp if is_traced((outputs, inputs)) else np
+    newest_first = outputs[:, :window][:, ::-1], inputs[:, : window - 1][:, ::-1]
+    z = xp.concatenate([part.reshape(len(part), -1) for part in newest_first], axis=1)
+    z = z - z.mean(axis=0, keepdims=True)
+    spread = z.std(axis=0, keepdims=True)
+    spread = xp.where(spread > 0, spread, 1)
+
+    def decompose(table: Any) -> Any:
+        return xp.linalg.svd(table, full_matrices=False)[1:]
+
+    sizes, directions = (decompose if xp is np else one_at_a_time(decompose))(z / spread / len(z) ** 0.5)
+    return directions[:rank] / xp.where(sizes > 0, sizes, 1)[:rank, None] / spread
+
+
+def hidden_radius(states: np.ndarray, outputs: np.ndarray, inputs: np.ndarray) -> float | None:
+    """The spectral radius of the part of the state that no output shows, if there is one. It decides only a status."""
+    known = _known(outputs, inputs)
+    spread = states[:, 0].std(axis=0) + np.finfo(float).tiny
+    # In coordinates where x0 is white, the share of a direction that the outputs leave open is a singular value.
+    _, sizes, directions = np.linalg.svd((states[:, 0] - states[:, 0].mean(axis=0)) / spread, full_matrices=False)
+    varied = sizes > 1e-6 * sizes[0]
+    before, after = (
+        _without(known, states[:, time] / spread) @ directions[varied].T / sizes[varied] for time in (0, 1)
+    )
+    _, shares, modes = np.linalg.svd(before, full_matrices=False)
+    hidden = modes[shares > rules.HIDDEN_SHARE * np.sqrt(1 - known.shape[1] / len(known))].T
+    if not hidden.size:
+        return None
+    return float(np.abs(np.linalg.eigvals(np.linalg.lstsq(before @ hidden, after @ hidden)[0])).max())

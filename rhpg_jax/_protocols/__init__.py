@@ -1,0 +1,1 @@
+"""All that methods, problems and the solver know of each other."""

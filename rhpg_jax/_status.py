@@ -1,0 +1,164 @@
+"""Why a run has no good answer, and what to change."""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rhpg_jax._tracing.surroundings import self_contained
+
+
+class Status(enum.IntEnum):
+    """The codes in a result's `status`. They are stored in files, so their values never change."""
+
+    OK = 0
+    DIVERGED = 1
+    NON_FINITE_COST = 2
+    UNSTABLE = 3
+    NOT_CONVERGED = 4
+    LOW_PRECISION = 5
+    NOT_QUADRATIC = 6
+    TOO_NOISY = 7
+    CAPPED = 8
+    BAD_SETTINGS = 9
+    NON_FINITE_MATRIX = 10
+    BAD_WEIGHTS = 11
+    NOT_STABILIZABLE = 12
+    NO_STABILIZING_SOLUTION = 13
+    DEGENERATE_X0 = 14
+    INACCURATE = 15
+    ENDED_EARLY = 16
+    SATURATED = 17
+    INTERRUPTED = 18
+    UNEXPECTED_NOISE = 19
+    NOT_CONVEX = 20
+    TOO_SHORT = 21
+    UNSTABLE_START = 22
+    WINDOW_TOO_SHORT = 23
+    HIDDEN_MODE = 24
+    DISCOUNTED = 25
+
+    @property
+    def message(self) -> str:
+        """The cause, and what to change."""
+        return _MESSAGES[self]
+
+
+_FLOAT64 = 'turn on float64 with jax.config.update("jax_enable_x64", True) and pass float64 arrays'
+_MESSAGES = {
+    Status.OK: "The gain stabilises the plant.",
+    Status.DIVERGED: (
+        "The gain overflowed. Use smaller steps, or leave out `optimizer` and `sigma` so that pilot queries set them."
+    ),
+    Status.NON_FINITE_COST: (
+        "A query returned NaN or overflowed, and the run froze. Check the simulator, or keep it in its valid "
+        "range with smaller initial states, less exploration or smaller steps."
+    ),
+    Status.UNSTABLE: (
+        "The last gain does not bring the plant to rest. Raise the horizon, the terminal cost or a gradient method's "
+        "steps, and give every unstable state a cost. Under noise, a slow simulator needs more `max_steps` to show "
+        "that it is stable."
+    ),
+    Status.NOT_CONVERGED: (
+        "The gain was still changing when the stages or the queries ran out, or the loop has a slow mode that noise "
+        "may hide. Raise `queries` if you set it, and check that the plant can be stabilised."
+    ),
+    Status.LOW_PRECISION: (
+        f"Rounding errors are too large to vouch for the gain. In float32, {_FLOAT64}; in float64, rescale "
+        "the states or accept a larger `tolerance`."
+    ),
+    Status.NOT_QUADRATIC: (
+        "The costs are too far from a quadratic in the state and the input: the plant is nonlinear or saturates, or "
+        "its cost is of another shape. Use smaller initial states or a smaller `sigma`, and a quadratic cost; or "
+        "accept a larger `tolerance`."
+    ),
+    Status.TOO_NOISY: (
+        "The error bar of the gain is above `tolerance`. Give more `queries`, use larger initial states, shorten a "
+        "fixed `horizon`, or accept a larger `tolerance`."
+    ),
+    Status.DEGENERATE_X0: (
+        "The initial states stay in a subspace, so part of the gain cannot be learnt. Make x0 vary in every "
+        "direction, and drop states that are functions of the others."
+    ),
+    Status.INACCURATE: (
+        "The estimated error of the gain is above `tolerance`. Give more `steps`, or accept a larger `tolerance`."
+    ),
+    Status.ENDED_EARLY: (
+        "Episodes end before their time, or cost infinity, so the plant leaves its allowed range. Start it nearer "
+        "to the point to be held, use a smaller `sigma`, or give a terminal cost."
+    ),
+    Status.SATURATED: (
+        "The input is clipped most of the time, so the plant does not follow a linear law. Start it nearer to the "
+        "point to be held, use a smaller `sigma`, or give the input more weight in the cost."
+    ),
+    Status.INTERRUPTED: "The run was stopped before it had finished, by Ctrl-C or by an error in the simulator.",
+    Status.UNEXPECTED_NOISE: (
+        "The costs are noisy, but were taken to be exact. Give LeastSquares a budget of `queries`, and give a "
+        "simulator `noisy=True`."
+    ),
+    Status.NOT_CONVEX: (
+        "The cost has no minimum: it falls as some input grows. If it is a reward, change its sign; otherwise give "
+        "every input a positive weight."
+    ),
+    Status.TOO_SHORT: (
+        "The rollouts are too short to show where the gain settles. Raise `max_steps`, or hold each input for "
+        "several steps of the plant."
+    ),
+    Status.UNSTABLE_START: (
+        "The first gain does not stabilise the plant, so its cost has no gradient to follow. Give an `initial_gain` "
+        "that does, or use a method that needs none: all but PolicyGradient."
+    ),
+    Status.WINDOW_TOO_SHORT: (
+        "The window is too short to show the plant's state. Raise `window`, or leave it out to have it found."
+    ),
+    Status.HIDDEN_MODE: (
+        "No output shows one of the plant's modes. If it is unstable, no controller can hold it: add an output that "
+        "shows it. If it is stable, its cost acts as noise: give LeastSquares a budget of `queries`."
+    ),
+    Status.DISCOUNTED: (
+        "The steps ran out before the discount had reached 1. Give more `steps`, and check that the plant can be "
+        "stabilised."
+    ),
+    Status.CAPPED: "A stage used all its steps before the study's rule stopped it. Raise `step_cap`.",
+    Status.BAD_SETTINGS: "A count or a scale of the method is zero, negative or not finite. Make it positive.",
+    Status.NON_FINITE_MATRIX: "A matrix holds NaN or infinity. Replace those entries.",
+    Status.BAD_WEIGHTS: (
+        "The weights do not form a valid cost. Make [[Q, S], [S', R]] and the terminal cost symmetric "
+        "positive semidefinite, and give a cost in R to any input that moves no weighted state."
+    ),
+    Status.NOT_STABILIZABLE: (
+        "No gain stabilises (A, B): the input does not reach an unstable mode. Add an input that does. If "
+        f"one reaches it only faintly, {_FLOAT64}."
+    ),
+    Status.NO_STABILIZING_SOLUTION: (
+        "The Riccati equation has no stabilising solution: the cost does not see a mode on the unit circle. "
+        f"Give that mode weight in Q. If it has a faint one, {_FLOAT64}."
+    ),
+}
+
+
+def first_fault(*faults: tuple[Any, Any]) -> jax.Array:
+    """The status of the first (condition, status) pair whose condition holds, or OK."""
+    status = jnp.zeros((), jnp.int32)
+    for condition, code in reversed(faults):
+        status = jnp.where(condition, jnp.asarray(code, jnp.int32), status)
+    return status
+
+
+class HasStatus:
+    """An answer with a `status`: one code, or an array of them."""
+
+    status: jax.Array
+
+    @property
+    @self_contained
+    def ok(self) -> jax.Array:
+        """Whether the answer can be used. Its gain then stabilises the plant."""
+        return self.status == Status.OK.value
+
+    @property
+    def message(self) -> Any:
+        """What the status means and what to change: a string, or nested lists of them."""
+        return np.vectorize(lambda code: Status(code).message, otypes=[object])(np.asarray(self.status)).tolist()

@@ -39,6 +39,13 @@ class Status(enum.IntEnum):
     WINDOW_TOO_SHORT = 23
     HIDDEN_MODE = 24
     DISCOUNTED = 25
+    HIDDEN_STATE = 26
+    STATE_JUMPS = 27
+    POOR_EXCITATION = 28
+    UNCONFIRMED = 29
+    NOT_ROBUST = 30
+    GAMMA_TOO_SMALL = 31
+    RANDOM_PLANT = 32
 
     @property
     def message(self) -> str:
@@ -120,6 +127,34 @@ _MESSAGES = {
     Status.DISCOUNTED: (
         "The steps ran out before the discount had reached 1. Give more `steps`, and check that the plant can be "
         "stabilised."
+    ),
+    Status.HIDDEN_STATE: (
+        "What the learner sees is not the plant's whole state: earlier observations and inputs help to predict the "
+        'next. A slow actuator, a delay or a late sensor does this. Use Identify(order="auto"), which fits the '
+        "hidden states too, or add them to the observations."
+    ),
+    Status.STATE_JUMPS: (
+        "The state jumps in the middle of episodes, as when an environment resets itself. Set `max_steps` below its "
+        "time limit, or give the step function that does not reset."
+    ),
+    Status.POOR_EXCITATION: (
+        "The inputs in the log do not vary enough by themselves to show what each one does. Record again with a "
+        "random signal of its own added to each input, such as steps of random size and length."
+    ),
+    Status.UNCONFIRMED: (
+        "The model does not predict the part of the log that was held out. Record for longer, with many changes of "
+        "each input, in the range where the plant is to be held."
+    ),
+    Status.NOT_ROBUST: (
+        "The controller fails to stabilise too many of the models that the data leave plausible. Raise R for a "
+        "gentler controller, or record more data."
+    ),
+    Status.GAMMA_TOO_SMALL: (
+        "No controller keeps the gain from the disturbance to the cost below `gamma`. Raise `gamma`."
+    ),
+    Status.RANDOM_PLANT: (
+        "The plant's own gains vary at random, and the gain for the mean plant is unstable in the mean square. Use "
+        "LeastSquares with a budget of `queries`, which minimises the expected cost."
     ),
     Status.CAPPED: "A stage used all its steps before the study's rule stopped it. Raise `step_cap`.",
     Status.BAD_SETTINGS: "A count or a scale of the method is zero, negative or not finite. Make it positive.",

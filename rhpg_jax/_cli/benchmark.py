@@ -90,7 +90,9 @@ def _measure(
         steps = int(steps * min(arguments.seconds / took, 30))
         took = seconds(steps)
     took = min(took, seconds(steps))
-    layout = choose_layout(problem, OnePoint(steps, 2.0, optimizer), runs, 1, block=block, unroll=unroll)
+    layout = choose_layout(
+        OnePoint(steps, 2.0, optimizer)._plan(problem._description, 1), runs, 1, block=block, unroll=unroll
+    )
     fused = bool(learn(1).kernel.all())
     return {
         "path": "kernel" if fused else "plain XLA",

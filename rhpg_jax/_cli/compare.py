@@ -24,7 +24,7 @@ from rhpg_jax._cli.tables import table
 from rhpg_jax._core.progress import is_watched
 from rhpg_jax._files.names import file_stem
 from rhpg_jax._problems.lqr import LQR
-from rhpg_jax._solver.layout import usable_cores
+from rhpg_jax._tracing.devices import usable_cores
 from rhpg_jax.studies import plot_comparison
 from rhpg_jax.studies._comparison import BUDGETS, RUNS, Entry, plan_entries, progress_of
 from rhpg_jax.studies._entrants import METHODS

@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-from rhpg_jax._solver.layout import usable_cores
+from rhpg_jax._tracing.devices import usable_cores
 
 _LAST_SLURM_STEP = 2**32 - 16  # higher numbers stand for the interactive step, the batch script and the like
 

@@ -40,7 +40,6 @@ from rhpg_jax._plotting import save_figure
 from rhpg_jax._problems.lqr import LQR
 from rhpg_jax._problems.wrappers.wrappers import OutputFeedback
 from rhpg_jax._protocols.method import Method
-from rhpg_jax._solver.layout import sizes_of
 from rhpg_jax._solver.solve import solve
 from rhpg_jax._status import Status
 
@@ -91,14 +90,14 @@ def run(arguments: argparse.Namespace) -> int:
     plant, learnt = _read(arguments)
     name, problem = plant.name, plant.problem
     method, seed = _method(arguments), int(checks.whole_number("seed", arguments.seed))
-    method._check(sizes_of(problem), 1 if arguments.method in _DEFAULT_STEPS else arguments.horizon)
+    plan = method._plan(problem._description, 1 if arguments.method in _DEFAULT_STEPS else arguments.horizon)
     _check_outputs(arguments)
     K_star, horizon = optimum(problem._model)[0], arguments.horizon
     if horizon is None and arguments.method in _DEFAULT_STEPS:
         horizon = sufficient_horizon(problem._model, problem.terminal, _HORIZON_ERROR * np.linalg.norm(K_star) + 1e-9)
     history = None if arguments.plot is None else 50 if arguments.method in (*_DEFAULT_STEPS, "identify") else 1
     # A program that reports its progress cannot be cached, so a short one keeps quiet.
-    work = method._expected_queries(sizes_of(problem), horizon) * (problem.n + problem.m) ** 2
+    work = (method._expected_queries(plan, horizon) or 0) * (problem.n + problem.m) ** 2
     options = {"kernel": arguments.kernel, "progress": is_watched() and work > _LONG_WORK}
     result = solve(learnt, method, jax.random.key(seed), horizon=horizon, history=history, **options)
 

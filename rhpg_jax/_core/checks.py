@@ -3,12 +3,10 @@
 import numbers
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from rhpg_jax._core.pytree import is_traced
-from rhpg_jax._numerics.random_stream import threefry
 
 MAX_COUNT = 2**31 - 2**10  # optax counts steps in an int32; the rest is room for one block
 MAX_HORIZON = 100_000  # stages; all their gains are kept, and a stepwise query passes through each
@@ -88,17 +86,3 @@ def function(name: str, value: Any) -> Any:
     if not callable(value):
         raise TypeError(f"{name} must be a function, but it is {value!r:.60}.")
     return value
-
-
-def key_words(key: Any) -> jax.Array:
-    """Two uint32 words from one JAX key of any kind, typed or raw."""
-    if getattr(key, "dtype", None) == np.uint32 and key.shape in [(2,), (4,)]:
-        words = key
-    elif not (hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)):
-        raise TypeError(f"key must be a JAX key such as jax.random.key(0), but it is {key!r:.60}.")
-    elif key.shape:
-        raise ValueError(f"key must be one key, but it has shape {key.shape}: use runs= or jax.vmap.")
-    else:
-        words = jax.random.key_data(key)
-    # No sampler is called here: under vmap, those of an rbg key do not follow from that key alone.
-    return words if len(words) == 2 else jnp.stack(threefry(*jnp.resize(words, (4,))))

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from rhpg_jax._kernel.gpu import THREADS
 from rhpg_jax._kernel.primitive import fused_while
-from rhpg_jax._numerics.random_stream import Noise
+from rhpg_jax._numerics.random_stream import RandomStream
 
 _RUNS = 2 * THREADS + 5  # the last block is not full
 
@@ -20,7 +20,7 @@ def compare_with_xla(device: Any) -> None:
     def walk(loop: Any, table: Array, run: Array) -> Any:
         def step(state: Any) -> Any:
             count, x, odd = state
-            shake = Noise.start(run.astype(jnp.uint32), jnp.uint32(1)).at(count).normal((2,), jnp.float32)
+            shake = RandomStream.start(run.astype(jnp.uint32), jnp.uint32(1)).at(count).normal((2,), jnp.float32)
             x = lax.fori_loop(0, count % 3, lambda _, x: 0.5 * jnp.sin(x[::-1]), x)
             return count + 1, 0.5 * x + table[count % len(table)] * shake, ~odd
 

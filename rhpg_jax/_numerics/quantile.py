@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_DEEPEST = 22 * math.log(2)  # 1 - u^2 is about 2^-22 at the ends of the grid of `Noise`
+_DEEPEST = 22 * math.log(2)  # 1 - u^2 is about 2^-22 at the ends of the grid of `RandomStream`
 _MANTISSA_BITS = 23
 
 

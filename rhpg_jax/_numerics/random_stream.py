@@ -39,7 +39,7 @@ def threefry(key0: Array, key1: Array, word0: Array, word1: Array, rounds: int =
     return word0, word1
 
 
-class Noise(NamedTuple):
+class RandomStream(NamedTuple):
     """A place in a random stream. Like a JAX key, one place always gives the same numbers."""
 
     key0: Array
@@ -48,19 +48,19 @@ class Noise(NamedTuple):
     member: Array  # of a minibatch
 
     @classmethod
-    def start(cls, key0: Array, key1: Array) -> "Noise":
+    def start(cls, key0: Array, key1: Array) -> "RandomStream":
         return cls(key0, key1, jnp.uint32(0), jnp.uint32(0))
 
-    def at(self, step: Any, member: Any = 0) -> "Noise":
+    def at(self, step: Any, member: Any = 0) -> "RandomStream":
         return self._replace(step=jnp.asarray(step, jnp.uint32), member=jnp.asarray(member, jnp.uint32))
 
-    def channel(self, number: int) -> "Noise":
+    def channel(self, number: int) -> "RandomStream":
         """An independent stream, for free. Channel numbers add up when nested."""
         return self._replace(key1=self.key1 + np.uint32(number))
 
-    def branch(self) -> "Noise":
+    def branch(self) -> "RandomStream":
         """The start of a stream of this place's own."""
-        return Noise.start(*threefry(*self))
+        return RandomStream.start(*threefry(*self))
 
     def key(self) -> Array:
         """A JAX key of this place's own."""
@@ -88,3 +88,17 @@ class Noise(NamedTuple):
             words = jnp.stack([high, low], axis=1).ravel()[skip % 2 :][:size]
             odd = (words.astype(jnp.int32) >> 8) | 1
         return odd.astype(dtype), float(jnp.finfo(dtype).eps)
+
+
+def key_words(key: Array) -> Array:
+    """Two uint32 words from one JAX key of any kind, typed or raw."""
+    if getattr(key, "dtype", None) == np.uint32 and key.shape in [(2,), (4,)]:
+        words = key
+    elif not (hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)):
+        raise TypeError(f"key must be a JAX key such as jax.random.key(0), but it is {key!r:.60}.")
+    elif key.shape:
+        raise ValueError(f"key must be one key, but it has shape {key.shape}: use runs= or jax.vmap.")
+    else:
+        words = jax.random.key_data(key)
+    # No sampler is called here: under vmap, those of an rbg key do not follow from that key alone.
+    return words if len(words) == 2 else jnp.stack(threefry(*jnp.resize(words, (4,))))

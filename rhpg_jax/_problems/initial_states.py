@@ -13,7 +13,7 @@ from rhpg_jax._core.pytree import Pytree, is_traced
 from rhpg_jax._lti.matrices import as_weight
 from rhpg_jax._numerics.factorizations import one_at_a_time
 from rhpg_jax._numerics.linalg import dot, matmul
-from rhpg_jax._numerics.random_stream import Noise
+from rhpg_jax._numerics.random_stream import RandomStream
 from rhpg_jax._tracing.snapshot import Snapshot
 
 _KINDS = ("uniform", "sphere", "gaussian")
@@ -44,11 +44,11 @@ class InitialStates(Pytree):
             cholesky = one_at_a_time(jnp.linalg.cholesky) if is_traced(covariance) else np.linalg.cholesky
             self.factor = cholesky(covariance)
 
-    def draw(self, noise: Noise, dtype: Any) -> Array:
+    def draw(self, stream: RandomStream, dtype: Any) -> Array:
         """One x0, (n,)."""
         if self.kind == "sampler":
-            return jnp.asarray(self.sampler(noise.key()), dtype)
-        x = noise.uniform((self.n,), dtype) if self.kind == "uniform" else noise.normal((self.n,), dtype)
+            return jnp.asarray(self.sampler(stream.key()), dtype)
+        x = stream.uniform((self.n,), dtype) if self.kind == "uniform" else stream.normal((self.n,), dtype)
         if self.kind == "sphere":
             x = x * jnp.sqrt(self.n / dot(x, x))
         return x if self.factor is None else matmul(self.factor.astype(dtype), x)

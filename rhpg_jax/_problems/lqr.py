@@ -1,7 +1,7 @@
 """The linear-quadratic problem."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,27 +13,19 @@ from rhpg_jax._core.pytree import frozen, is_traced
 from rhpg_jax._lti.matrices import as_model, as_weight, check_last_step
 from rhpg_jax._lti.model import Model
 from rhpg_jax._lti.riccati import solve_riccati
-from rhpg_jax._lti.weights import definite_diagonal, is_definite, joint_weight, value_fault
-from rhpg_jax._numerics.linalg import all_finite, congruence, dot, matmul, quadratic_form, symmetrize, total
-from rhpg_jax._numerics.random_stream import Noise
+from rhpg_jax._lti.weights import definite_diagonal, is_definite, value_fault
+from rhpg_jax._numerics.linalg import all_finite, dot, matmul, quadratic_form, symmetrize
+from rhpg_jax._numerics.random_stream import RandomStream
+from rhpg_jax._problems.closed_form import CostMatrix, QueryWeight
 from rhpg_jax._problems.initial_states import InitialStates
 from rhpg_jax._problems.rollout import Plant
 from rhpg_jax._problems.stability import judge_linear_loop
 from rhpg_jax._problems.stepwise import Stepwise
-from rhpg_jax._protocols.problem import Recording, Tail
+from rhpg_jax._protocols.description import Description
+from rhpg_jax._protocols.oracle import Recording
+from rhpg_jax._protocols.problem import Tail, TailSummary
 from rhpg_jax._status import Status, first_fault
 from rhpg_jax._tracing.surroundings import call_on_mesh
-
-
-class _Condensed(NamedTuple):
-    """A query costs z'Hz, with z = (x0, u0)."""
-
-    upper: Array  # (n + m, n + m) H folded onto its upper triangle
-
-    def cost(self, x0: Array, u0: Array) -> Array:
-        z = jnp.concatenate([x0, u0])
-        # Unlike +0, adding -0 changes no number, so half of these terms can be left out.
-        return dot(z, jax.vmap(total)(jnp.where(np.tri(len(z), dtype=bool).T, self.upper * z[None], -0.0)))
 
 
 @frozen
@@ -127,31 +119,20 @@ class LQR(Stepwise):
         return Model(self.A, self.B, self.Q, self.R, self.S)
 
     @property
-    def _stepwise(self) -> bool:
-        return self._rollout
-
-    @property
-    def _affine(self) -> bool:
-        return False
-
-    @property
-    def _linear(self) -> bool:
-        return True
+    def _description(self) -> Description:
+        facts = super()._description._replace(linear=True, has_offset=False)
+        return facts._replace(noisy=self._noisy, exact=not self._noisy, stepwise=self._rollout)
 
     @property
     def _noisy(self) -> bool:
         return self._process_noise is not None or self._cost_noise is not None
 
-    @property
-    def _exact(self) -> bool:
-        return not self._noisy
-
     def _fault(self) -> Array:
         return self._traced_fault
 
-    def _draw(self, noise: Noise) -> tuple[Array, Noise | None]:
-        disturbances = noise.channel(1).branch() if self._noisy else None
-        return self._initial_states.draw(noise, self.dtype), disturbances
+    def _draw(self, stream: RandomStream) -> tuple[Array, RandomStream | None]:
+        disturbances = stream.channel(1).branch() if self._noisy else None
+        return self._initial_states.draw(stream, self.dtype), disturbances
 
     def _open(self, episode: Any, attempt: int) -> Plant:
         x0, disturbances = episode
@@ -171,11 +152,11 @@ class LQR(Stepwise):
         return Plant(x0, lambda x: x, step, terminal)
 
     def _play(self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int) -> tuple[Array, Array]:
-        if self._stepwise:
+        if self._rollout:
             return super()._play(tail, episode, gain, offset, attempt)
         x0, disturbances = episode
         u0 = offset - matmul(gain, x0)
-        if isinstance(tail.summary, _Condensed):
+        if isinstance(tail.summary, QueryWeight):
             cost = tail.summary.cost(x0, u0)
         else:
             x1, cost = self._open(episode, attempt).step(x0, u0, jnp.int32(0))
@@ -183,11 +164,11 @@ class LQR(Stepwise):
         return x0, cost + self._misreading(disturbances, attempt)
 
     def _hold(self, episode: Any, gain: Array, steps: Array, discount: Array) -> tuple[Array, Array]:
-        if self._stepwise:
+        if self._rollout:
             return super()._hold(episode, gain, steps, discount)
         x0, disturbances = episode
         damped = self._with(A=jnp.sqrt(discount) * self.A, B=jnp.sqrt(discount) * self.B)
-        P: Any = damped._extend_summary(self.terminal, gain, steps.astype(self.dtype))
+        P = damped._tail_summary.extend(self.terminal, gain, steps.astype(self.dtype))
         return x0, quadratic_form(P, x0) + self._misreading(disturbances, 0)
 
     def _record(self, episode: Any, gain: Array, offsets: Array, steps: Any = None, reach: Any = np.inf) -> Recording:
@@ -205,42 +186,19 @@ class LQR(Stepwise):
             return -0.0
         return self._cost_noise.astype(self.dtype) * disturbances.channel(1).at(0, attempt).normal((), self.dtype)
 
-    def _disturbance(self, noise: Noise) -> Array:
+    def _disturbance(self, stream: RandomStream) -> Array:
         scale = self._process_noise.astype(self.dtype)
         if scale.ndim < 2:
-            return scale * noise.normal((self.n,), self.dtype)
-        return matmul(scale, noise.normal(scale.shape[1:], self.dtype))
-
-    def _terminal_summary(self) -> Array | None:
-        """The closed form keeps the tail's cost matrix, so a query's work does not grow with the horizon."""
-        return None if self._stepwise else self.terminal
-
-    def _extend_summary(self, summary: Any, gain: Array, repeats: Array | None) -> Array | None:
-        if self._stepwise:
-            return None
-        if repeats is None:
-            return self._model.cost_to_go(gain, summary)
-
-        def consume_binary_digit(state: Any) -> Any:
-            remaining, power, weight, P = state
-            half = jnp.floor(remaining / 2)
-            P = jnp.where(remaining > 2 * half, weight + congruence(P, power), P)
-            return half, matmul(power, power), weight + congruence(weight, power), P
-
-        start = (repeats, self._model.closed_loop(gain), self._model.step_weight(gain), summary)
-        return symmetrize(lax.while_loop(lambda state: state[0] >= 1, consume_binary_digit, start)[3])
-
-    def _condense(self, summary: Any) -> Any:
-        if self._stepwise:
-            return summary
-        H = joint_weight(self.Q, self.R, self.S) + congruence(summary, jnp.hstack([self.A, self.B]))
-        return _Condensed(jnp.triu(H) + jnp.triu(H.T, 1))
+            return scale * stream.normal((self.n,), self.dtype)
+        return matmul(scale, stream.normal(scale.shape[1:], self.dtype))
 
     @property
-    def _audit_queries(self) -> int:
-        return 0
+    def _tail_summary(self) -> TailSummary:
+        return TailSummary() if self._rollout else CostMatrix(self._model, self.terminal)
 
-    def _audit(self, gain: Array, noise: Noise, steps: Array | None = None, slowest: Array | None = None) -> Array:
+    def _check_stability(
+        self, gain: Array, stream: RandomStream, steps: Array | None = None, slowest: Array | None = None
+    ) -> Array:
         """The plant can tell without a query."""
         return judge_linear_loop(self._model.closed_loop(gain), self.max_steps, slowest)
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from rhpg_jax._core.pytree import select
-from rhpg_jax._protocols.problem import Recording, Tail, control
+from rhpg_jax._protocols.oracle import Recording
+from rhpg_jax._protocols.problem import Tail, control
 
 
 class Plant(NamedTuple):
@@ -28,13 +29,15 @@ def rollout(plant: Plant, tail: Tail, gain: Array, offset: Array, max_steps: int
         state, cost = plant.step(state, control(gain, x), time)
         return state, total + (cost + per_step), time + 1, None if shown is None else x
 
-    per_step = -0.0 if tail.surcharge is None else tail.surcharge.per_step  # unlike +0, adding -0 takes no work
+    per_step = -0.0 if tail.added_cost is None else tail.added_cost.per_step  # unlike +0, adding -0 takes no work
     x0 = plant.observe(plant.start)
     state, cost = plant.step(plant.start, control(gain, x0) + offset, jnp.int32(0))
-    start = (state, cost + per_step, jnp.int32(1), None if tail.surcharge is None else x0)
+    start = (state, cost + per_step, jnp.int32(1), None if tail.added_cost is None else x0)
     state, total, _, shown = tail.fold(follow, start, max_steps - 1)
     total += plant.terminal(state)
-    return x0, total if tail.surcharge is None else total + tail.surcharge.cost(shown)
+    if tail.added_cost is not None and shown is not None:
+        total += jnp.asarray(tail.added_cost.cost(shown))
+    return x0, total
 
 
 def hold(plant: Plant, gain: Array, steps: Array, discount: Array) -> tuple[Array, Array]:

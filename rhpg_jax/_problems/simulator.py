@@ -8,10 +8,11 @@ from jax import Array
 
 from rhpg_jax._core import checks
 from rhpg_jax._core.pytree import frozen
-from rhpg_jax._numerics.random_stream import Noise
+from rhpg_jax._numerics.random_stream import RandomStream
 from rhpg_jax._problems.rollout import Plant
 from rhpg_jax._problems.stepwise import Stepwise
 from rhpg_jax._problems.tracing import Tracing
+from rhpg_jax._protocols.description import Description
 from rhpg_jax._tracing.snapshot import Snapshot
 
 
@@ -80,15 +81,15 @@ class Simulator(Stepwise):
             raise
 
     @property
-    def _noisy(self) -> bool:
-        return self._takes_key
+    def _description(self) -> Description:
+        return super()._description._replace(noisy=self._takes_key)
 
     @property
     def _operations(self) -> int:
         return self._step.size
 
-    def _draw(self, noise: Noise) -> Any:
-        return self._x0(noise.key()), noise.channel(1).branch()
+    def _draw(self, stream: RandomStream) -> Any:
+        return self._x0(stream.key()), stream.channel(1).branch()
 
     def _open(self, episode: Any, attempt: int) -> Plant:
         start, disturbances = episode

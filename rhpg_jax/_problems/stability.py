@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rhpg_jax._core import rules
 from rhpg_jax._numerics.factorizations import one_at_a_time, solve
 from rhpg_jax._numerics.linalg import all_finite, growth_rate, matmul, steps_to_rest
-from rhpg_jax._numerics.random_stream import Noise
-from rhpg_jax._protocols.problem import Problem, audit_queries, audit_steps
+from rhpg_jax._numerics.random_stream import RandomStream
+from rhpg_jax._problems import tuning
+from rhpg_jax._protocols.problem import Problem
 from rhpg_jax._status import Status, first_fault
 
 _REFITS = 12  # plausible loops, whose scatter gives the standard error of the growth rate
@@ -33,16 +33,14 @@ class Watched(Problem):
             The rows after an early end may hold anything.
         """
 
-    @property
-    def _audit_queries(self) -> int:
-        return audit_queries(self._noisy)
-
-    def _audit(self, gain: Array, noise: Noise, steps: Array | None = None, slowest: Array | None = None) -> Array:
-        count, longest = self._audit_queries, audit_steps(self.max_steps)
+    def _check_stability(
+        self, gain: Array, stream: RandomStream, steps: Array | None = None, slowest: Array | None = None
+    ) -> Array:
+        count, longest = self._description.check_episodes, self._description.check_steps
         limit = longest if steps is None else steps
-        episodes = jax.vmap(lambda member: self._draw(noise.at(0, member)))(jnp.arange(count, dtype=jnp.int32))
+        episodes = jax.vmap(lambda member: self._draw(stream.at(0, member)))(jnp.arange(count, dtype=jnp.int32))
         states, lengths = self._watch(gain, episodes, longest, limit)
-        stable, rate = comes_to_rest(states, self._noisy, limit) if longest > 1 else (False, 0.0)
+        stable, rate = comes_to_rest(states, self._description.noisy, limit) if longest > 1 else (False, 0.0)
         return first_fault(
             ((lengths < limit).any(), Status.ENDED_EARLY),
             (~jnp.array(stable), Status.UNSTABLE),
@@ -55,7 +53,7 @@ def judge_linear_loop(closed_loop: Array, max_steps: int, slowest: Array | None)
     steps = steps_to_rest(closed_loop)
     return first_fault(
         (steps > float(max_steps), Status.UNSTABLE),
-        ((steps > rules.FLOAT32_STEPS) & (closed_loop.dtype == jnp.float32), Status.LOW_PRECISION),
+        ((steps > tuning.FLOAT32_STEPS) & (closed_loop.dtype == jnp.float32), Status.LOW_PRECISION),
         (slowest is not None and growth_rate(closed_loop) * slowest > -1, Status.NOT_CONVERGED),
     )
 
@@ -74,16 +72,16 @@ def comes_to_rest(states: Array, noisy: bool, steps: Any = None) -> tuple[Array,
     gaps /= widest
     loops = _fit_loops(gaps, played[:, 1:])
     rates = jax.vmap(growth_rate)(loops)
-    doubt = rules.RATE_ERRORS * jnp.sqrt(((jnp.exp(rates[1:]) - jnp.exp(rates[0])) ** 2).mean())
-    doubt += rules.RATE_ROUNDINGS * jnp.finfo(states.dtype).eps
+    doubt = tuning.RATE_ERRORS * jnp.sqrt(((jnp.exp(rates[1:]) - jnp.exp(rates[0])) ** 2).mean())
+    doubt += tuning.RATE_ROUNDINGS * jnp.finfo(states.dtype).eps
     shrinks, grows = jnp.expm1(rates[0]) < -doubt, jnp.expm1(rates[0]) > doubt
     if noisy:
         return all_finite(states) & shrinks, rates[0]
     last_move = (states[:, steps - 1] - states[:, steps - 2]) / widest[0]
-    met = (jnp.abs(gaps[:, steps - 1]) <= rules.AT_REST).all() & (jnp.abs(last_move) <= rules.AT_REST).all()
+    met = (jnp.abs(gaps[:, steps - 1]) <= tuning.AT_REST).all() & (jnp.abs(last_move) <= tuning.AT_REST).all()
     # A limit cycle shrinks at first too, but then falls behind the forecast.
     forecast = lax.fori_loop(jnp.int32(1), steps, lambda _, gap: matmul(gap, loops[0]), gaps[:, 0])
-    on_course = (jnp.abs(gaps[:, steps - 1] - forecast) <= rules.AT_REST).all()
+    on_course = (jnp.abs(gaps[:, steps - 1] - forecast) <= tuning.AT_REST).all()
     return all_finite(states) & ((met & ~grows) | (shrinks & on_course)), rates[0]
 
 

@@ -12,16 +12,17 @@ import numpy as np
 from jax import Array
 
 from rhpg_jax._core.pytree import frozen
-from rhpg_jax._numerics.random_stream import Noise
+from rhpg_jax._numerics.random_stream import RandomStream
 from rhpg_jax._problems.host import bridge
-from rhpg_jax._problems.host.apart import play_apart
+from rhpg_jax._problems.host.apart import is_better_compiled_apart, play_apart
 from rhpg_jax._problems.host.journal import Host, TimeLimitFound
 from rhpg_jax._problems.host.trials import Player, ask_cost, ask_held_cost, ask_recording
 from rhpg_jax._problems.rollout import Plant, hold, record, rollout
 from rhpg_jax._problems.stability import Watched
-from rhpg_jax._protocols.problem import Problem, Recording, Tail
+from rhpg_jax._protocols.description import Description
+from rhpg_jax._protocols.oracle import Recording
+from rhpg_jax._protocols.problem import Problem, Tail
 from rhpg_jax._protocols.result import Result
-from rhpg_jax._solver.layout import is_better_compiled_apart
 from rhpg_jax._tracing.snapshot import in_current_precision
 
 T = TypeVar("T")
@@ -55,8 +56,12 @@ class Stepwise(Watched):
     def _on_host(self) -> bool:
         return self._host is not None
 
-    def _draw(self, noise: Noise) -> Any:
-        return noise.branch().key0
+    @property
+    def _description(self) -> Description:
+        return super()._description._replace(on_host=self._on_host)
+
+    def _draw(self, stream: RandomStream) -> Any:
+        return stream.branch().key0
 
     def _play(self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int) -> tuple[Array, Array]:
         if not self._on_host:
@@ -101,7 +106,7 @@ class Stepwise(Watched):
         """The form in which it is best played, inside or outside the caller's `jit` or `vmap`."""
         if traced or self._on_host or not is_better_compiled_apart(self._operations):
             return self
-        return Hosted(functools.partial(play_apart, self), self.n, self.m, self.max_steps, self._noisy)
+        return Hosted(functools.partial(play_apart, self), self.n, self.m, self.max_steps, self._description.noisy)
 
     def _present(self, result: Result) -> Result:
         """In the user's terms."""
@@ -165,5 +170,5 @@ class Hosted(Stepwise):
         self._set(n=n, m=m, max_steps=max_steps, _disturbed=bool(noisy), _host=Host.of(play))
 
     @property
-    def _noisy(self) -> bool:
-        return self._disturbed
+    def _description(self) -> Description:
+        return super()._description._replace(noisy=self._disturbed)

@@ -12,6 +12,9 @@ from rhpg_jax._core.pytree import select
 
 Carry = TypeVar("Carry")
 
+# A block is a power of two up to this many steps. What a method does only at multiples of it is the same for all.
+LONGEST_BLOCK = 128
+
 
 class Recursion(NamedTuple, Generic[Carry]):
     """Step i moves a carry by the mean of `batch` random samples."""

@@ -1,170 +1,137 @@
-"""What a method may see, and what it must provide."""
+"""What a method must provide: a plan, and the four functions init, begin, step and finish."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeVar
+from typing import ClassVar, Generic, Literal, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from rhpg_jax._core.pytree import Pytree
-from rhpg_jax._numerics.random_stream import Noise
+from rhpg_jax._numerics.random_stream import RandomStream
+from rhpg_jax._protocols.description import Description
 from rhpg_jax._protocols.loops import Loops
-from rhpg_jax._protocols.problem import Surcharge
+from rhpg_jax._protocols.oracle import Oracle
 
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Plan:
+    """All that a method decides before anything is traced. A family adds its own sizes and functions in a subclass.
+
+    Equal plans share a compiled program, so a plan holds nothing that depends on the value of a traced setting.
+    """
+
+    problem: Description  # as the method sees it
+    open_horizon: bool  # the method decides when to stop adding stages
+    max_stages: int = 64  # with an open horizon
+    gives_error: bool = False  # conclusions hold a standard error
+    has_budget: bool = False  # the method promises a limit on its work, which leaves room for one stability check
+
+    # The rest only helps the solver to lay out the work.
+    small_steps: bool = False  # `_step` is a block of `Loops.steps`, and little else
+    uneven: bool = False  # one stage may take much longer in some runs than in others
+    numbers_per_run: int = 0  # roughly how many one run holds at once
+    numbers_per_step: int = 0  # and how many more for each step of a block
+
+
+PlanT = TypeVar("PlanT", bound=Plan)
+Memory = TypeVar("Memory")  # passes from one stage to the next
+State = TypeVar("State")  # lasts for one stage
 Carry = TypeVar("Carry")
 
-# A problem draws from the first channels of a stream, and a method its perturbations from this one.
-PERTURBATIONS = 8
-# Pilots and probes shift both by this much, so that they share no noise with the main queries.
-SIDE_QUERIES = 16
+
+class Start(NamedTuple, Generic[Memory]):
+    """A run before its first stage."""
+
+    memory: Memory
+    status: ArrayLike = 0  # of bad settings that could not be raised because they were traced
+    stable_gain: Array | None = None  # (m, n) a first gain that must stabilise the plant; the solver checks it
+    check_steps: Array | None = None  # the most steps of an episode of the stability check, under a budget of steps
 
 
-class Sizes(NamedTuple):
-    """The static facts about a problem that a method is told."""
-
-    n: int  # the length of x0 as the method sees it
-    m: int
-    dtype: Any
-    exact: bool  # costs are a quadratic form in (x0, u0), up to rounding
-    noisy: bool
-    max_steps: int
-    affine: bool = False  # the last entry of x0 is the constant 1, so the last column of a gain is -feedforward
-    linear: bool = False  # the plant is known to be, so no input is too large for it
-    stepwise: bool = True  # a query's work grows with the horizon
-    external: bool = False  # plain Python plays it: its episodes are dear, may end early, and may hide noise
-    audit_queries: int = 0  # the episodes that the stability check plays
-
-
-class Oracle(NamedTuple):
-    """A stage's cost-to-go as a black box. A method chooses how u0 depends on x0, but never x0."""
-
-    draw: Callable[[Noise], Any]  # -> an opaque episode
-    play: Callable[[Any, Array, Array, int], tuple[Array, Array]]  # (episode, gain, offset, attempt) -> x0, cost
-    steps: Array  # the length of a rollout
-    ahead: Callable[..., "Oracle"]  # (gain, repeats, restart=None) -> the next stage's; see `Conclusion`
-    charged: Callable[[Surcharge], "Oracle"]  # with that added to each cost; only if `stepwise`
-    loops: Loops
-    hold: Callable[..., tuple[Array, Array]]  # (episode, gain, steps, discount) -> x0, cost; see `Problem._hold`
-    record: Callable[..., Any] | None  # `Problem._record`, for a method that declares that it sees states
-
-    def sample(self, noise: Noise, gain: Array, offsets: Array) -> tuple[Array, Array]:
-        """One query on a fresh episode for each row of `offsets` (k, m): x0 (k, n) and costs (k,)."""
-
-        def query(member: Array, offset: Array) -> tuple[Array, Array]:
-            return self.play(self.draw(noise.at(noise.step, member)), gain, offset, 0)
-
-        return self.loops.map(query, jnp.arange(len(offsets), dtype=jnp.int32), offsets)
-
-
-class Stage(NamedTuple):
+class Stage(NamedTuple, Generic[PlanT]):
     """All that a method is given to learn one gain."""
 
-    sizes: Sizes
+    plan: PlanT
     oracle: Oracle
-    noise: Noise
+    stream: RandomStream  # of this run and this stage
     depth: Array  # the number of stages already learnt
     h: Array  # as in the paper: the number of stages that may still follow
     stop: Callable[[Array], Array] | None  # a study's rule for ending the stage at a gain
-    loops: Loops
-    open_horizon: bool  # the method decides when to stop adding stages
+
+    @property
+    def problem(self) -> Description:
+        return self.plan.problem
+
+    @property
+    def loops(self) -> Loops:
+        return self.oracle.loops
 
     def while_loop(self, unfinished: Callable[[Carry], Array], step: Callable[[Carry], Carry], start: Carry) -> Carry:
         """As in `lax`. With all of `start` tied to the run's key, `vmap` traces `step` once rather than three times."""
-        either = self.noise.key0 > 0
+        either = self.stream.key0 > 0
         return lax.while_loop(unfinished, step, jax.tree.map(lambda leaf: lax.select(either, leaf, leaf), start))
 
 
 class Report(NamedTuple):
-    """What one call of a method achieved."""
+    """What one call of `_begin` or `_step` achieved."""
 
     gain: Array  # (m, n)
     queries: Array
-    status: Array
+    status: Array  # anything but OK ends the run
     progress: Array  # the share of the stage that is done; 1 ends it
     simulated_steps: Array | None = None  # by default `Oracle.steps` for each query
 
 
 class Conclusion(NamedTuple):
-    """How a finished stage joins the tail."""
+    """How a finished stage's gain joins the frozen gains behind it."""
 
-    repeats: Any = 1.0
-    last: Any = False  # with an open horizon: no further stage is needed
-    status: Any = 0
+    repeats: ArrayLike = 1.0  # with an open horizon: for how many steps the gain is held
+    last: ArrayLike = False  # with an open horizon: no further stage is needed
+    status: ArrayLike = 0
     error: Array | None = None  # (m, n) standard error of the gain
-    queries: Any = 0
-    simulated_steps: Any = 0.0
+    queries: ArrayLike = 0  # those that `_finish` made
+    simulated_steps: ArrayLike = 0.0
     restart: Array | None = None  # with an open horizon: whether the earlier gains leave the tail
-    slowest: Any = jnp.inf  # under a budget: the time constant, in steps, of the slowest mode that cannot have hidden
+    slowest: ArrayLike = jnp.inf  # under a budget: the time constant, in steps, of the slowest mode that was ruled out
 
 
-class Method(Pytree, abc.ABC):
-    """Turns stage oracles into gains. Every function is written for one run.
+class Method(Pytree, abc.ABC, Generic[PlanT, Memory, State]):
+    """Turns stage oracles into gains. Its attributes are its settings, and every function is written for one run.
 
-    For each stage the solver calls `_begin`, then `_advance` until the stage is done, then `_conclude`.
-    A state lasts for one stage; a memory passes from one stage to the next.
+    The solver calls `_plan` once, outside any trace of its own, and `_init` once for each run. For each stage it then
+    calls `_begin`, `_step` until the stage is done, and `_finish`.
     """
 
     sees: ClassVar[Literal["costs", "states"]] = "costs"  # x0 and one cost an episode; or every state and step's cost
-    _most_stages: ClassVar[int] = 64  # with an open horizon
-    _gives_error: ClassVar[bool] = False  # whether conclusions hold a standard error
-    _takes_small_steps: ClassVar[bool] = False  # whether `_advance` is a block of `Loops.steps`, and little else
-
-    @property
-    def _uneven(self) -> bool:
-        """Whether one stage may take much longer in some runs than in others."""
-        return False
-
-    def _checked(self) -> Self:
-        """The method to run, with every setting checked."""
-        return self
-
-    def _stable_start(self, sizes: Sizes) -> Array | None:
-        """(m, n) a first gain that must stabilise the plant, if the method needs one. The solver checks it."""
-        return None
-
-    def _audit_steps(self, sizes: Sizes) -> Array | None:
-        """How long an episode of the stability check may be, if the method has a budget of steps to keep."""
-        return None
-
-    @property
-    def _budgeted(self) -> bool:
-        """Whether the method promises a limit on its queries, which leaves room for one stability check."""
-        return False
-
-    def _learns_feedforward(self, sizes: Sizes) -> bool:
-        """Asked on a problem that may need one. If so, the method is from then on given `affine` sizes."""
-        return False
 
     @abc.abstractmethod
-    def _expected_queries(self, sizes: Sizes, horizon: int | None) -> int:
-        """About how many one run will make. Asked only if no setting is traced."""
+    def _plan(self, problem: Description, horizon: int | None) -> PlanT:
+        """Raises `ValueError` if the settings do not fit the problem."""
 
     @abc.abstractmethod
-    def _check(self, sizes: Sizes, horizon: int | None) -> None:
-        """Raise if the settings do not fit the problem."""
-
-    @abc.abstractmethod
-    def _fault(self) -> Array:
-        """The status of bad settings that could not be raised because they were traced."""
-
-    @abc.abstractmethod
-    def _working_size(self, sizes: Sizes, block: int) -> int:
-        """Roughly how many numbers one run holds at once."""
-
-    @abc.abstractmethod
-    def _init(self, sizes: Sizes) -> Any:
+    def _init(self, plan: PlanT) -> Start[Memory]:
         """The memory before the first stage."""
 
     @abc.abstractmethod
-    def _begin(self, memory: Any, stage: Stage) -> tuple[Any, Report]:
+    def _begin(self, memory: Memory, stage: Stage[PlanT]) -> tuple[State, Report]:
         """The stage's first state."""
 
     @abc.abstractmethod
-    def _advance(self, state: Any, stage: Stage) -> tuple[Any, Report]:
+    def _step(self, state: State, stage: Stage[PlanT]) -> tuple[State, Report]:
         """A bounded amount of work."""
 
     @abc.abstractmethod
-    def _conclude(self, memory: Any, state: Any, stage: Stage) -> tuple[Any, Conclusion]:
+    def _finish(self, memory: Memory, state: State, stage: Stage[PlanT]) -> tuple[Memory, Conclusion]:
         """The memory for the next stage."""
+
+    def _checked(self) -> Self:
+        """The method to run. Only a class whose constructor may not have checked its settings needs this."""
+        return self
+
+    def _expected_queries(self, plan: PlanT, horizon: int | None) -> int | None:
+        """About how many one run will make, if that is known. Asked only if no setting is traced."""
+        return None

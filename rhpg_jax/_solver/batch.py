@@ -11,7 +11,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rhpg_jax._protocols.problem import Problem
 from rhpg_jax._protocols.result import Result
-from rhpg_jax._solver.outer_loop import Job, Program, learn
+from rhpg_jax._solver.outer_loop import learn
+from rhpg_jax._solver.program import Job, Program
 from rhpg_jax._solver.progress import report
 from rhpg_jax._tracing.surroundings import call_on_mesh, is_transformed, on_device
 

@@ -22,7 +22,7 @@ class Choice(NamedTuple):
 
 
 def choose_gain(
-    audit: Callable[[Tally], tuple[Array, Tally]],
+    check_stability: Callable[[Tally], tuple[Array, Tally]],
     tally: Tally,
     gains: Array,
     used: Array,
@@ -32,7 +32,7 @@ def choose_gain(
     """The newest of the `used` first `gains` that passes the check; if none does, the newest that did not blow up.
 
     Args:
-        audit: gives the verdict on a tally's gain, and the tally with the episodes that it took.
+        check_stability: gives the verdict on a tally's gain, and the tally with the episodes that it took.
         checks: how many may be made; None for any number.
         on_host: whether a plant that has returned NaN is to be left in peace.
     """
@@ -46,7 +46,7 @@ def choose_gain(
 
     def check(state: tuple[Array, Choice]) -> tuple[Array, Choice]:
         made, choice = state
-        verdict, charged = audit(choice.tally._replace(gain=gains[used - 1 - choice.dropped]))
+        verdict, charged = check_stability(choice.tally._replace(gain=gains[used - 1 - choice.dropped]))
         stable = (verdict != Status.UNSTABLE.value) & (verdict != Status.ENDED_EARLY.value)
         further = choice.dropped + (1 if checks is None else 1 + made)
         first_verdict = jnp.where(made == 0, verdict, choice.verdict)
@@ -58,6 +58,6 @@ def choose_gain(
     return choice._replace(dropped=jnp.where(choice.stabilizes, choice.dropped, unchecked))
 
 
-def checks_allowed(audit_queries: int, budgeted: bool) -> int | None:
+def checks_allowed(check_episodes: int, budgeted: bool) -> int | None:
     """A budget has room for one."""
-    return None if not audit_queries else 1 if budgeted else _PAID_CHECKS
+    return None if not check_episodes else 1 if budgeted else _PAID_CHECKS

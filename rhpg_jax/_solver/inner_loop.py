@@ -1,20 +1,25 @@
-"""The inner loop: advance every run until its stage is done, with pauses for snapshots and progress reports."""
+"""The inner loop: step every run until its stage is done, with pauses for snapshots and progress reports."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from rhpg_jax._core.counter import Counter
+from rhpg_jax._core.types import PyTree
 from rhpg_jax._kernel.loops import AroundKernel, InsideKernel
 from rhpg_jax._protocols.loops import Loops
 from rhpg_jax._protocols.result import History
 from rhpg_jax._solver.lanes import advance_until_done
+from rhpg_jax._solver.program import Program
 from rhpg_jax._solver.progress import report
+
+Settings = TypeVar("Settings")
 
 _REPORTS = 16  # of progress, in each stage
 
@@ -27,7 +32,7 @@ class Tally(NamedTuple):
     queries: Counter
     simulated_steps: Array
 
-    def charge(self, queries: Any, steps: Any) -> "Tally":
+    def charge(self, queries: ArrayLike, steps: ArrayLike) -> "Tally":
         return self._replace(
             queries=self.queries.add(jnp.asarray(queries)), simulated_steps=self.simulated_steps + steps
         )
@@ -36,42 +41,41 @@ class Tally(NamedTuple):
 class Learner(NamedTuple):
     """A run within one stage."""
 
-    state: Any  # the method's
+    state: PyTree  # the method's
     tally: Tally
     progress: Array  # the share of the stage that is done
 
 
-def finish_stage(
-    advance: Callable[[Loops, Learner, Any], Learner],
+def step_until_done(
+    step: Callable[[Loops, Learner, Settings], Learner],
     learners: Learner,
-    settings: Any,
+    settings: Settings,
     loops: Loops,
-    lanes: int,
-    snapshots: int,
-    reports_progress: bool,
+    program: Program,
 ) -> tuple[Learner, History]:
     """The learners at the end of the stage, and their snapshots (runs, snapshots, ...).
 
-    `advance` is for one run. `learners` and `settings` have a leading axis over runs.
+    `step` is for one run. `learners` and `settings` have a leading axis over runs.
     """
+    lanes, snapshots, reports_progress = program.layout.lanes, program.history, program.progress
 
-    def reach(share: Any, learners: Learner) -> Learner:
+    def reach(share: ArrayLike, learners: Learner) -> Learner:
         def busy(learner: Learner) -> Array:
             return (learner.progress < share) & (learner.tally.status == 0)
 
         def plain() -> Learner:
-            return advance_until_done(jax.vmap(functools.partial(advance, loops)), busy, learners, settings, lanes)
+            return advance_until_done(jax.vmap(functools.partial(step, loops)), busy, learners, settings, lanes)
 
         if not isinstance(loops, AroundKernel) or loops.fuses_maps:
             return plain()
         kernel, inside = loops.kernel, InsideKernel(loops.block, 1)
 
-        def fused(learner: Learner, setting: Any) -> Learner:
-            return kernel.while_loop(busy, lambda learner: advance(inside, learner, setting), learner)
+        def fused(learner: Learner, setting: Settings) -> Learner:
+            return kernel.while_loop(busy, lambda learner: step(inside, learner, setting), learner)
 
         return loops.either(lambda: jax.vmap(fused)(learners, settings), plain)
 
-    def reach_and_record(before: Learner, share: Any) -> tuple[Learner, Any]:
+    def reach_and_record(before: Learner, share: ArrayLike) -> tuple[Learner, History]:
         after = reach(share, before)
         if reports_progress:
             jax.debug.callback(report, (after.tally.queries.low - before.tally.queries.low).astype(float).sum())

@@ -1,7 +1,6 @@
 """How the work is cut up for a backend. None of it changes a result beyond rounding."""
 
 import math
-import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,10 +11,9 @@ from rhpg_jax._core import checks
 from rhpg_jax._kernel.choice import Kernel, refuse_or_log
 from rhpg_jax._kernel.loops import AroundKernel
 from rhpg_jax._kernel.platforms import platform_of
-from rhpg_jax._methods.rhpg.gradient_method import EPOCH
-from rhpg_jax._protocols.loops import Loops
-from rhpg_jax._protocols.method import Method, Sizes
-from rhpg_jax._protocols.problem import Problem
+from rhpg_jax._protocols.loops import LONGEST_BLOCK, Loops
+from rhpg_jax._protocols.method import Plan
+from rhpg_jax._tracing.devices import default_devices
 
 
 class Layout(NamedTuple):
@@ -57,43 +55,11 @@ _ACCELERATOR = _Backend(2**31, unroll=8)
 _VECTOR = 16
 
 
-def sizes_of(problem: Problem, method: Method | None = None) -> Sizes:
-    """As the method sees them, if one is given."""
-    sizes = Sizes(problem.n, problem.m, problem.dtype, problem._exact, problem._noisy, problem.max_steps)
-    sizes = sizes._replace(linear=problem._linear, stepwise=problem._stepwise, external=problem._on_host)
-    sizes = sizes._replace(audit_queries=problem._audit_queries)
-    if problem._affine and method is not None and method._learns_feedforward(sizes):
-        return sizes._replace(n=sizes.n + 1, affine=True)
-    return sizes
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def is_better_compiled_apart(operations: int) -> bool:
-    """Whether a simulator's step of this size should be a program of its own, called from Python for each episode.
-
-    On a CPU, each copy of it in the solver takes seconds to compile, and a call adds little to an episode.
-    """
-    return operations > 2000 and _default_devices(single=True)[0].platform == "cpu"
-
-
-def _default_devices(single: bool) -> list[Any]:
-    """The one that `jax.default_device` names, if any. Otherwise all, or one of this process."""
-    chosen = jax.default_device.value
-    if isinstance(chosen, jax.Device):
-        return [chosen]
-    return jax.local_devices(backend=chosen)[:1] if single else jax.devices(chosen)
-
-
 def choose_layout(
-    problem: Problem,
-    method: Method,
+    plan: Plan,
     runs: int,
     stages: int,
     *,
-    open_horizon: bool = False,
     uneven: bool = False,
     devices: Sequence[Any] | None = None,
     block: int | None = None,
@@ -101,36 +67,36 @@ def choose_layout(
     lanes: int | None = None,
     kernel: bool | None = None,
 ) -> Layout:
-    """The backend's defaults, overridden by whatever is given."""
+    """The backend's defaults, overridden by whatever is given. `uneven` says that a study's rule ends stages."""
+    problem = plan.problem
     if kernel not in (None, True, False):
         raise ValueError(f"kernel must be None, True or False, but it is {kernel!r:.60}.")
-    if block is not None and EPOCH % checks.static_count("block", block):
-        raise ValueError(f"block must be a power of two up to {EPOCH}, but it is {block}.")
+    if block is not None and LONGEST_BLOCK % checks.static_count("block", block):
+        raise ValueError(f"block must be a power of two up to {LONGEST_BLOCK}, but it is {block}.")
     if devices is not None and not (
         isinstance(devices, Sequence) and devices and all(isinstance(d, jax.Device) for d in devices)
     ):
         raise ValueError(f"devices must be a list of JAX devices such as jax.devices(), not {devices!r:.60}.")
-    devices = tuple(devices or _default_devices(single=runs == 1 or problem._on_host))
+    devices = tuple(devices or default_devices(single=runs == 1 or problem.on_host))
     backend = _CPU if devices[0].platform == "cpu" else _ACCELERATOR
     unroll = backend.unroll if unroll is None else checks.static_count("unroll", unroll)
-    if problem._on_host:  # one step of one run at a time, so that no episode is played in vain
+    if problem.on_host:  # one step of one run at a time, so that no episode is played in vain
         refuse_or_log("the simulator is plain Python", bool(kernel))
         return Layout(devices[:1], runs, 1, 1, 1, 1)
     if jax.process_count() == 1 or runs == 1:
         devices = devices[:runs]
 
-    sizes = sizes_of(problem, method)
-
     def run_bytes(block: int) -> int:
-        return (method._working_size(sizes, block) + 2 * stages * sizes.m * sizes.n) * np.dtype(sizes.dtype).itemsize
+        numbers = plan.numbers_per_run + block * plan.numbers_per_step + 2 * stages * problem.m * problem.n
+        return numbers * np.dtype(problem.dtype).itemsize
 
     if block is None:
-        block = EPOCH
+        block = LONGEST_BLOCK
         while block > 1 and run_bytes(block) > backend.memory // 64:
             block //= 2
-    width, pool = (backend.uneven_lanes, backend.pool) if uneven else (backend.even_lanes, 0)
-    if open_horizon and problem._stepwise and not problem._exact:  # exact costs lead all runs to about one horizon
-        width, pool = backend.noisy_ragged_lanes if problem._noisy else backend.ragged_lanes, 0
+    width, pool = (backend.uneven_lanes, backend.pool) if uneven or plan.uneven else (backend.even_lanes, 0)
+    if plan.open_horizon and problem.stepwise and not problem.exact:  # exact costs lead all runs to about one horizon
+        width, pool = backend.noisy_ragged_lanes if problem.noisy else backend.ragged_lanes, 0
     if lanes is not None:
         width = checks.static_count("lanes", lanes)
     largest_piece = max(pool, width)
@@ -142,8 +108,8 @@ def choose_layout(
     if 2 * _VECTOR < piece <= largest_piece - _VECTOR:
         piece += -piece % _VECTOR  # spare runs that fill a vector cost less than a scalar remainder
     layout = Layout(devices, pieces, piece, min(width, piece), int(block), unroll)
-    pays = method._takes_small_steps or problem._stepwise
+    pays = plan.small_steps or problem.stepwise
     if not (pays if kernel is None else kernel):
         return layout
     wish = Kernel(bool(kernel), platform_of(devices[0]), _ALL if lanes is None else width)
-    return layout._replace(kernel=wish, fuses_maps=not method._takes_small_steps)
+    return layout._replace(kernel=wish, fuses_maps=not plan.small_steps)

@@ -10,12 +10,13 @@ from jax import Array
 from rhpg_jax._core import checks
 from rhpg_jax._core.progress import is_watched
 from rhpg_jax._core.pytree import is_traced
+from rhpg_jax._numerics.random_stream import key_words
 from rhpg_jax._protocols.method import Method
 from rhpg_jax._protocols.problem import Problem
 from rhpg_jax._protocols.result import Result
 from rhpg_jax._solver.batch import run_batch
-from rhpg_jax._solver.layout import choose_layout, sizes_of
-from rhpg_jax._solver.outer_loop import Job, Program
+from rhpg_jax._solver.layout import choose_layout
+from rhpg_jax._solver.program import Job, Program
 from rhpg_jax._solver.progress import showing_progress
 from rhpg_jax._tracing.surroundings import has_mesh, is_transformed, self_contained
 
@@ -96,25 +97,16 @@ def _learn(
     progress: bool | None,
     spread: dict[str, Any],
 ) -> Result:
-    stages = (
-        method._most_stages if horizon is None else checks.horizon("horizon", checks.static_count("horizon", horizon))
-    )
-    if horizon is not None and stages > problem.max_steps:
-        raise ValueError(f"horizon is {horizon}, but the problem allows rollouts of max_steps={problem.max_steps}.")
-    sizes, horizon = sizes_of(problem, method), None if horizon is None else stages
-    method._check(sizes, horizon)
+    if horizon is not None:
+        horizon = checks.horizon("horizon", checks.static_count("horizon", horizon))
+        if horizon > problem.max_steps:
+            raise ValueError(f"horizon is {horizon}, but the problem allows rollouts of max_steps={problem.max_steps}.")
+    plan, on_host = method._plan(problem._description, horizon), problem._description.on_host
+    stages = plan.max_stages if horizon is None else horizon
     count = None if runs is None else checks.static_count("runs", runs)
-    layout = choose_layout(
-        problem,
-        method,
-        count or 1,
-        stages,
-        open_horizon=horizon is None,
-        uneven=horizon is None and method._uneven,
-        **spread,
-    )
+    layout = choose_layout(plan, count or 1, stages, **spread)
     snapshots = 0 if history is None else checks.static_count("history", history)
-    if (kept := (count or 1) * stages * snapshots * (sizes.m * sizes.n + 1)) > _MAX_HISTORY:
+    if (kept := (count or 1) * stages * snapshots * (plan.problem.m * plan.problem.n + 1)) > _MAX_HISTORY:
         raise ValueError(
             f"history={snapshots:,} would keep {kept:,} numbers over all runs and stages, and the limit is "
             f"{_MAX_HISTORY:,}. Ask for fewer snapshots, or split the runs with first_run=."
@@ -123,13 +115,14 @@ def _learn(
         problem, method = jax.tree.map(
             lambda leaf: _refuse_derivatives(leaf) if is_traced(leaf) else leaf, (problem, method)
         )
-    cell = jax.tree.map(_with_leading_axis, Job(checks.key_words(key), method, np.int32(stages), None))
+    cell = jax.tree.map(_with_leading_axis, Job(key_words(key), method, np.array(stages, np.int32), None))
     first_run = checks.whole_number("first_run", first_run)
-    shown = problem._on_host and is_watched() if progress is None else bool(progress)
+    shown = on_host and is_watched() if progress is None else bool(progress)
     shown = shown and not is_traced((problem, cell, first_run))
-    program = Program(stages, horizon is None, snapshots, layout, progress=shown and not problem._on_host)
-    expected = (count or 1) * method._expected_queries(sizes, horizon) if shown else None
-    with showing_progress(expected, "episodes" if problem._on_host else "queries"):
+    per_run = method._expected_queries(plan, horizon) if shown else None
+    program = Program(plan, stages, snapshots, layout, progress=shown and not on_host)
+    expected = None if per_run is None else (count or 1) * per_run
+    with showing_progress(expected, "episodes" if on_host else "queries"):
         return run_batch(problem, cell, first_run, count, program)
 
 

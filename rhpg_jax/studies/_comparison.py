@@ -15,7 +15,6 @@ from rhpg_jax._files.names import plain_text
 from rhpg_jax._lti.host import spectral_radius
 from rhpg_jax._problems.lqr import LQR, require_lqr
 from rhpg_jax._protocols.method import Method
-from rhpg_jax._solver.layout import sizes_of
 from rhpg_jax._solver.solve import solve
 from rhpg_jax._tracing.surroundings import self_contained
 from rhpg_jax.studies import _paper
@@ -91,7 +90,8 @@ class Entry(Resumable):
             if mark not in seen:  # a method may have no use for a budget
                 self.methods[budget] = method
             seen.add(mark)
-        start = method._stable_start(sizes_of(problem, method))
+        checked = method._checked()
+        start = checked._init(checked._plan(problem._description, horizon)).stable_gain
         settings = settings | {
             "sees": method.sees,
             "needs_stable_start": start is not None,

@@ -16,7 +16,7 @@ from rhpg_jax._lti.host import optimum
 from rhpg_jax._problems.lqr import LQR, require_lqr
 from rhpg_jax._solver.batch import compile_batch, run_batch
 from rhpg_jax._solver.layout import choose_layout
-from rhpg_jax._solver.outer_loop import Program
+from rhpg_jax._solver.program import Program
 from rhpg_jax._tracing.surroundings import self_contained
 from rhpg_jax.studies import _paper
 from rhpg_jax.studies._checkpoint import Resumable, fingerprint
@@ -147,8 +147,9 @@ class Study(Resumable):
         size = math.ceil(self.runs / math.ceil(self.runs / size))
         stages, count = int(self.plan.horizons.max()), size * self.plan.steps.size
         method = jax.tree.map(lambda leaf: leaf[0], self.plan.cells.method)
-        layout = choose_layout(self.problem, method, count, stages, uneven=True, kernel=self._kernel)
-        return size, Program(stages, False, 0, layout)
+        plan = method._plan(self.problem._description, stages)
+        layout = choose_layout(plan, count, stages, uneven=True, kernel=self._kernel)
+        return size, Program(plan, stages, 0, layout)
 
     def run(self, runs_per_call: int | None, bar: Any) -> Series:
         problem, plan, (size, program) = self.problem, self.plan, self._program(runs_per_call)

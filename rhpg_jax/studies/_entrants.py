@@ -19,7 +19,6 @@ from rhpg_jax._methods.rhpg.one_point import OnePoint
 from rhpg_jax._methods.rhpg.two_point import TwoPoint
 from rhpg_jax._problems.lqr import LQR
 from rhpg_jax._protocols.method import Method
-from rhpg_jax._solver.layout import sizes_of
 
 Factory = Callable[[int], Method]
 
@@ -70,7 +69,7 @@ class Field:
 
     def factory(self, name: str) -> Factory:
         """Without noise, the methods that fit take what they need, whatever the budget."""
-        exact = self.problem._exact
+        exact = self.problem._description.exact
         factories: dict[str, Factory] = {
             "one-point": OnePoint,
             "one-point-baseline": lambda steps: OnePoint(steps, baseline=True),
@@ -90,5 +89,5 @@ class Field:
             raise TypeError(f"A function in methods must return a method, but it returned {method!r:.60}.")
         if isinstance(method, GradientMethod):
             method, horizon = factory(math.ceil(budget / self.horizon)), self.horizon
-        method._check(sizes_of(self.problem, method), horizon)
+        method._checked()._plan(self.problem._description, horizon)
         return method, horizon

@@ -21,8 +21,7 @@ from rhpg_jax._methods.rhpg.two_point import TwoPoint
 from rhpg_jax._numerics.linalg import dot
 from rhpg_jax._problems.lqr import LQR
 from rhpg_jax._protocols.method import Method
-from rhpg_jax._solver.layout import sizes_of
-from rhpg_jax._solver.outer_loop import Job
+from rhpg_jax._solver.program import Job
 from rhpg_jax.studies import _paper
 
 MethodFactory = Callable[[float, int], Method]
@@ -93,8 +92,8 @@ def make_plan(
             if not isinstance(chosen, Method):
                 raise TypeError(f"method(eps, steps) must return a method, but it returned {chosen!r:.60}.")
             chosen = chosen._checked()
-            chosen._check(sizes_of(problem), int(length))
-            cells.append(Job(np.asarray(keys)[row], chosen, np.int32(length), stop))
+            chosen._plan(problem._description, int(length))
+            cells.append(Job(np.asarray(keys)[row], chosen, np.array(length, np.int32), stop))
     if len({jax.tree.structure(cell) for cell in cells}) > 1:
         raise ValueError(
             "method(eps, steps) must vary only in numbers, so that one program serves all eps: make the "

@@ -173,6 +173,6 @@ def _failed_noise_assumptions(problem: LQR) -> list[str]:
     conditions = {
         "x0 is Gaussian and so unbounded: there is no C_m.": kind == "gaussian",
         "x0 comes from a sampler, so its covariance is unknown and it may be unbounded.": kind == "sampler",
-        "The costs are noisy, which the analysis does not cover.": problem._noisy,
+        "The costs are noisy, which the analysis does not cover.": problem._description.noisy,
     }
     return [failure for failure, holds in conditions.items() if holds]

@@ -11,7 +11,7 @@ from jax.experimental.topologies import get_topology_desc
 import rhpg_jax as rhpg
 from rhpg_jax._solver.batch import _compiled_batch
 from rhpg_jax._solver.layout import choose_layout
-from rhpg_jax._solver.outer_loop import Program
+from rhpg_jax._solver.program import Program
 from rhpg_jax.studies._plan import make_plan
 
 
@@ -51,7 +51,8 @@ def main():
 
     plant = rhpg.load_plant("two-state")
     cells = make_plan(plant, "one-point", "first-hit", [1.0, 0.1], [2, 3], None, 0.5, 0).cells
-    program = Program(3, False, 0, choose_layout(plant, rhpg.OnePoint(1), 600, 3, uneven=True, devices=cards))
+    plan = rhpg.OnePoint(1)._plan(plant._description, 3)
+    program = Program(plan, 3, 0, choose_layout(plan, 600, 3, uneven=True, devices=cards))
     found = {
         "noisy rollouts": solver(rhpg.OnePoint(10**6), process_noise=0.1),
         "study": compile_for_card(lambda *given: _compiled_batch(*given, program), plant, cells, np.int32(0)),

@@ -11,7 +11,7 @@ import pytest
 import rhpg_jax as rhpg
 from rhpg_jax._solver import layout
 from rhpg_jax._solver.batch import run_batch
-from rhpg_jax._solver.outer_loop import Program
+from rhpg_jax._solver.program import Program
 from rhpg_jax.studies._plan import make_plan
 from tests.helpers import KEY, random_plant
 
@@ -32,7 +32,8 @@ def solving(method, horizon, **options):
 
 def study(rule):
     def run(*_):
-        program = Program(3, False, 0, layout.choose_layout(PROBLEM, rhpg.OnePoint(1), 8, 3, uneven=True))
+        one_point = rhpg.OnePoint(1)._plan(PROBLEM._description, 3)
+        program = Program(one_point, 3, 0, layout.choose_layout(one_point, 8, 3, uneven=True))
         return run_batch(PROBLEM, plan.cells, np.int32(0), 8, program).K
 
     plan = make_plan(PROBLEM, "one-point", rule, [1.0, 0.5], [2, 3], 100, 0.5, 0)

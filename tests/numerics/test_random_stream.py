@@ -10,11 +10,11 @@ from jax.extend.random import threefry_2x32
 
 from rhpg_jax._core.counter import Counter
 from rhpg_jax._numerics.quantile import normal_quantile
-from rhpg_jax._numerics.random_stream import Noise, threefry
+from rhpg_jax._numerics.random_stream import RandomStream, threefry
 from tests.kernel.kernel_cases import as_kernel
 
 IN_KERNEL = as_kernel(lambda *words: threefry(*words, rounds=13))
-NOISE = Noise.start(np.uint32(1), np.uint32(2))
+NOISE = RandomStream.start(np.uint32(1), np.uint32(2))
 
 
 def test_threefry_equals_jaxs_bit_for_bit():
@@ -40,7 +40,7 @@ def test_thirteen_rounds_give_random123s_known_answers_on_both_paths(counter, ke
 
 def test_numbers_come_from_thirteen_rounds():
     """The counter of a place's first numbers is (step, 2^32 - 1)."""
-    place = Noise.start(*np.full(2, 0xFFFFFFFF, np.uint32)).at(np.uint32(0xFFFFFFFF))
+    place = RandomStream.start(*np.full(2, 0xFFFFFFFF, np.uint32)).at(np.uint32(0xFFFFFFFF))
     expected = np.array([0xFD36D048, 0x2D17272C], np.uint32).view(np.int32) / 2**31 * 3**0.5
     np.testing.assert_allclose(place.uniform((2,), jnp.float32), expected, atol=1e-6)
 

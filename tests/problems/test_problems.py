@@ -7,20 +7,20 @@ import pytest
 from hypothesis import given
 
 import rhpg_jax as rhpg
-from rhpg_jax._numerics.random_stream import Noise
+from rhpg_jax._numerics.random_stream import RandomStream
 from rhpg_jax._protocols.problem import Tail
 from tests.helpers import DI, random_plant, seeds
 
 pytestmark = pytest.mark.float64
-NOISE = Noise.start(np.uint32(3), np.uint32(4))
+NOISE = RandomStream.start(np.uint32(3), np.uint32(4))
 
 
 @jax.jit
 def queries(problem, gains, repeats, gain, offset, members):
     """x0 and costs behind a tail of `gains`, which are in the order they were learnt."""
-    summary = problem._terminal_summary()
+    summary = problem._tail_summary.empty()
     for index, frozen in enumerate(gains):
-        summary = problem._extend_summary(summary, frozen, None if repeats is None else repeats[index])
+        summary = problem._tail_summary.extend(summary, frozen, None if repeats is None else repeats[index])
     tail = Tail(gains, repeats, jnp.int32(len(gains)), summary)
     return jax.vmap(lambda i: problem._play(tail, problem._draw(NOISE.at(0, i)), gain, offset, 0))(members)
 

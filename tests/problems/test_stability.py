@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from rhpg_jax._problems.stability import comes_to_rest
-from rhpg_jax._protocols.problem import audit_queries
+from rhpg_jax._protocols.description import Description
 
 check = jax.jit(comes_to_rest, static_argnums=1)
 
@@ -13,7 +13,7 @@ check = jax.jit(comes_to_rest, static_argnums=1)
 def passes(step, noise=0.0, trials=20):
     """The share of checks that the loop x' = step(x) + noise passes, in two states of very different units."""
     rng = np.random.default_rng(0)
-    states = [rng.normal(size=(trials, audit_queries(noise > 0), 2))]
+    states = [rng.normal(size=(trials, Description(2, 1, float, 1000, noisy=noise > 0).check_episodes, 2))]
     for _ in range(199):
         states.append(step(states[-1]) + noise * rng.normal(size=states[0].shape))
     return np.mean([check(one * [1e3, 1e-3], noise > 0)[0] for one in np.stack(states, axis=2)])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rhpg_jax as rhpg
-from rhpg_jax._numerics.random_stream import Noise
+from rhpg_jax._numerics.random_stream import RandomStream
 
 A, B = np.array([[1.5, 1], [0, 1.2]], np.float32), np.array([[0], [1]], np.float32)
 GAIN = np.array([[0.1, 0.2, -0.3]], np.float32)  # with a feedforward of 0.3
@@ -32,7 +32,7 @@ PROBLEMS = {
 
 def recorded(problem, **limits):
     def record(problem):
-        return problem._record(problem._draw(Noise.start(jnp.uint32(1), jnp.uint32(2))), GAIN, OFFSETS, **limits)
+        return problem._record(problem._draw(RandomStream.start(jnp.uint32(1), jnp.uint32(2))), GAIN, OFFSETS, **limits)
 
     return jax.device_get(problem._serve(lambda: jax.jit(record)(problem), lambda _: None)[0])
 

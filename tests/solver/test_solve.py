@@ -66,9 +66,9 @@ def test_raw_pinned_and_rbg_keys():
 
 def test_a_sweep_over_numbers_traces_once():
     class Counted(rhpg.OnePoint):
-        def _init(self, sizes):
-            traces.append(sizes)
-            return super()._init(sizes)
+        def _init(self, plan):
+            traces.append(plan)
+            return super()._init(plan)
 
     traces, gains = [], set()
     for index, (A, steps, sigma) in enumerate([(5, 100, 2), (4.5, 333, 3.0), (np.float64(3), 1e3, np.float64(4))]):

@@ -11,7 +11,7 @@ from hypothesis import strategies
 from jax import lax
 
 import rhpg_jax as rhpg
-from rhpg_jax._numerics.random_stream import Noise
+from rhpg_jax._numerics.random_stream import RandomStream
 from rhpg_jax._tracing.snapshot import Snapshot
 from tests.helpers import KEY
 
@@ -115,7 +115,7 @@ def test_a_new_lqr_sees_todays_sampler():
     def sampler(key):
         return size * jnp.sign(jax.random.normal(key, (1,)))
 
-    draw = jax.jit(lambda problem: problem._draw(Noise.start(jnp.uint32(0), jnp.uint32(0)))[0])
+    draw = jax.jit(lambda problem: problem._draw(RandomStream.start(jnp.uint32(0), jnp.uint32(0)))[0])
     for size in (1.0, 5.0):
         assert abs(draw(rhpg.LQR(2, 1, 1, 1, x0=sampler))[0]) == size
 

@@ -2,7 +2,7 @@
 
 With u0 = -K x0 + spread @ eta, the cost is z'Hz (+ a constant under noise) in z = (eta, x0 - centre). Regressing on
 eta rather than on u0 keeps the fit well conditioned however large K is, and the centre does so however far out x0 is.
-With `affine` sizes x0 ends in a 1, which gives the linear terms and the constant; otherwise the centre is 0.
+With an affine problem x0 ends in a 1, which gives the linear terms and the constant; otherwise the centre is 0.
 """
 
 from typing import Any, NamedTuple
@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rhpg_jax._core import rules
+from rhpg_jax._methods.common import tolerances
 from rhpg_jax._numerics.factorizations import eigh, inverse, is_positive_definite
 from rhpg_jax._numerics.linalg import all_finite, diagonal, every, largest, matmul, take, total
-from rhpg_jax._numerics.random_stream import Noise
+from rhpg_jax._numerics.random_stream import RandomStream
 from rhpg_jax._numerics.regression import regress
-from rhpg_jax._protocols.method import PERTURBATIONS, Oracle, Sizes
+from rhpg_jax._protocols.description import Description
+from rhpg_jax._protocols.oracle import PERTURBATIONS, Oracle
 
 MAX_RESCALINGS = 8  # of the exploration, in one stage
 
@@ -30,7 +31,7 @@ def unknowns(size: int) -> int:
 class Design(NamedTuple):
     """The static shape of a fit."""
 
-    sizes: Sizes
+    problem: Description
     queries: int
     states: int  # how many entries of x0 are regressed on: all, or none if there are too many
     intercept: bool  # whether the cost may have a constant term
@@ -38,34 +39,34 @@ class Design(NamedTuple):
     @property
     def input_terms(self) -> int:
         """The leading coefficients: those that involve eta, and so decide the gain."""
-        return unknowns(self.sizes.m + self.states) - unknowns(self.states)
+        return unknowns(self.problem.m + self.states) - unknowns(self.states)
 
     @property
     def varying(self) -> int:
         """How many of the `states` are not the constant 1."""
-        return self.states - (self.sizes.affine and self.states > 0)
+        return self.states - (self.problem.affine and self.states > 0)
 
     @property
     def watched(self) -> int:
         """For how many states the error of their own cost is kept. Exact costs leave too few spare queries to tell."""
-        return 0 if self.sizes.exact else self.varying
+        return 0 if self.problem.exact else self.varying
 
     @property
     def terms(self) -> int:
         """The constant, if there is one, comes last."""
-        return unknowns(self.sizes.m + self.states) + (self.intercept and self.varying == self.states)
+        return unknowns(self.problem.m + self.states) + (self.intercept and self.varying == self.states)
 
     @property
     def positions(self) -> np.ndarray:
         """For each entry of the symmetric H, its coefficient. They run through the upper triangle row by row."""
-        size = self.sizes.m + self.states
+        size = self.problem.m + self.states
         upper = np.zeros((size, size), np.int32)
         upper[np.triu_indices(size)] = np.arange(unknowns(size))
         return np.maximum(upper, upper.T)
 
     def blank(self) -> "Fit":
-        n, k = self.sizes.n, self.input_terms + self.watched + 1
-        return Fit(*(jnp.zeros(shape, self.sizes.dtype) for shape in [self.terms, (k, k), (), n, (n, n), 3, (), ()]))
+        n, k = self.problem.n, self.input_terms + self.watched + 1
+        return Fit(*(jnp.zeros(shape, self.problem.dtype) for shape in [self.terms, (k, k), (), n, (n, n), 3, (), ()]))
 
 
 class Fit(NamedTuple):
@@ -88,7 +89,7 @@ class Fit(NamedTuple):
 
     def blocks(self, design: Design) -> tuple[Array, Array, Array]:
         """H_ee (m, m), H_ex (m, states) and H_xx (states, states)."""
-        H, m = take(self.coefficients, design.positions), design.sizes.m
+        H, m = take(self.coefficients, design.positions), design.problem.m
         return H[:m, :m], H[:m, m:], H[m:, m:]
 
     def value(self, design: Design) -> Array:
@@ -115,14 +116,14 @@ class Fit(NamedTuple):
 
 
 def fit_block(
-    design: Design, oracle: Oracle, noise: Noise, gain: Array, spread: Array, earlier: Fit | None = None
+    design: Design, oracle: Oracle, stream: RandomStream, gain: Array, spread: Array, earlier: Fit | None = None
 ) -> Fit:
     """Make `design.queries` queries and fit them by QR. An `earlier` fit that is not blank lends its centre."""
-    sizes = design.sizes
-    eta = noise.channel(PERTURBATIONS).uniform((design.queries, sizes.m), sizes.dtype)
-    x0, costs = oracle.sample(noise, gain, matmul(eta, spread.T))
-    centre = jnp.zeros(sizes.n, sizes.dtype)
-    if sizes.affine:
+    problem = design.problem
+    eta = stream.channel(PERTURBATIONS).uniform((design.queries, problem.m), problem.dtype)
+    x0, costs = oracle.sample(stream, gain, matmul(eta, spread.T))
+    centre = jnp.zeros(problem.n, problem.dtype)
+    if problem.affine:
         centre = jnp.append(x0[:, :-1].mean(axis=0), centre[-1])
         centre = centre if earlier is None else jnp.where(earlier.scatter[-1, -1] > 0, earlier.centre, centre)
         x0 -= centre[None]
@@ -132,7 +133,7 @@ def fit_block(
 
 def _fit(design: Design, z: Array, costs: Array) -> Fit:
     """Of `costs` (queries,) on `z` (m + states, queries)."""
-    m, dtype, limits = design.sizes.m, design.sizes.dtype, jnp.finfo(design.sizes.dtype)
+    m, dtype, limits = design.problem.m, design.problem.dtype, jnp.finfo(design.problem.dtype)
     rows, columns = np.triu_indices(len(z))
     features = take(z, rows) * take(z, columns) * np.where(rows == columns, 1, 2).astype(dtype)[:, None]
     if design.terms > len(rows):
@@ -144,7 +145,7 @@ def _fit(design: Design, z: Array, costs: Array) -> Fit:
     drawn = z[: m + design.varying]
     quartic = ((drawn**2 / (drawn**2).mean(axis=1, keepdims=True)).mean(axis=0)) ** 2
     whole = jnp.ones((), dtype)
-    if not design.sizes.exact:  # an episode that ended early says nothing of the quadratic
+    if not design.problem.exact:  # an episode that ended early says nothing of the quadratic
         counts = costs != jnp.inf
         features, costs, quartic = (
             jnp.where(counts[None], features, 0),
@@ -169,11 +170,11 @@ def _fit(design: Design, z: Array, costs: Array) -> Fit:
     quartic -= (basis @ quartic) @ basis
     overlap, variance = quartic * residuals / residual, (quartic * errors / residual) ** 2 / design.queries
     bend = jnp.stack([overlap, variance, quartic**2]).mean(axis=1)
-    if not design.sizes.exact:
+    if not design.problem.exact:
         broken = ~all_finite(costs)
-        residual = jnp.where(broken, jnp.nan, jnp.where(whole < rules.WHOLE_EPISODES, jnp.inf, residual))
+        residual = jnp.where(broken, jnp.nan, jnp.where(whole < tolerances.WHOLE_EPISODES, jnp.inf, residual))
     fit = design.blank()._replace(coefficients=coefficients, covariance=influence @ influence.T, residual=residual)
-    if design.sizes.exact:
+    if design.problem.exact:
         return fit
     effort = (z[:m] ** 2).mean(axis=0)
     stirred = ((errors / residual) ** 2 * (effort - effort.mean())).mean() * effort.mean() / effort.var()
@@ -207,14 +208,14 @@ class Minimum(NamedTuple):
 
 def minimize(design: Design, fit: Fit, spread: Array, blocks: Array) -> Minimum:
     """`fit` is a mean over `blocks` blocks. Its covariance reaches the gain to first order."""
-    m, terms = design.sizes.m, design.input_terms
+    m, terms = design.problem.m, design.input_terms
     H_ee, H_ex, H_xx = fit.blocks(design)
     scale = jnp.abs(H_ee[0, 0])
     inverse_curvature = inverse(H_ee / scale)
     best = matmul(inverse_curvature, H_ex / scale)
 
     def response(term: Array) -> Array:
-        change = (design.positions[:m] == term).astype(design.sizes.dtype)
+        change = (design.positions[:m] == term).astype(design.problem.dtype)
         return matmul(matmul(spread, inverse_curvature), change[:, m:] - matmul(change[:, :m], best)).ravel()
 
     sensitivity = jax.vmap(response)(jnp.arange(terms, dtype=jnp.int32))
@@ -231,9 +232,9 @@ def rebalance(design: Design, fit: Fit, spread: Array, floor: Any = 0.0, boldnes
     curvatures, directions = eigh(fit.blocks(design)[0])
     doubt = curvature_doubt(design, fit)
     resolved = jnp.abs(curvatures) > doubt
-    wanted = boldness * (fit.value(design) + 4 * fit.residual + floor) / design.sizes.m
+    wanted = boldness * (fit.value(design) + 4 * fit.residual + floor) / design.problem.m
     ratios = wanted / jnp.where(resolved, jnp.abs(curvatures), doubt / 4)
-    leeway = jnp.finfo(spread.dtype).eps ** -0.35 if design.sizes.exact and design.states else 30.0
+    leeway = jnp.finfo(spread.dtype).eps ** -0.35 if design.problem.exact and design.states else 30.0
     balanced = every(resolved & (ratios < leeway) & (ratios > 1 / leeway))
     rescaled = matmul(spread, directions * jnp.sqrt(ratios)[None])
     return jnp.where(all_finite(rescaled), rescaled, spread), balanced
@@ -241,7 +242,7 @@ def rebalance(design: Design, fit: Fit, spread: Array, floor: Any = 0.0, boldnes
 
 def curvature_doubt(design: Design, fit: Fit, blocks: Any = 1) -> Array:
     """An eigenvalue of H_ee that is smaller than this may have either sign."""
-    return 3 * largest(take(fit.standard_errors(blocks), design.positions.diagonal()[: design.sizes.m]))
+    return 3 * largest(take(fit.standard_errors(blocks), design.positions.diagonal()[: design.problem.m]))
 
 
 def is_degenerate(moment: Array) -> Array:
@@ -251,6 +252,11 @@ def is_degenerate(moment: Array) -> Array:
     return all_finite(moment) & ~is_positive_definite(moment / jnp.outer(scale, scale) - margin)
 
 
-def first_spread(sizes: Sizes) -> Array:
+def first_spread(problem: Description) -> Array:
     """(m, m) exploration for the very first queries: small, as a simulator may be nonlinear."""
-    return (1.0 if sizes.exact else 0.01) * jnp.eye(sizes.m, dtype=sizes.dtype)
+    return (1.0 if problem.exact else 0.01) * jnp.eye(problem.m, dtype=problem.dtype)
+
+
+def uncentred(gain: Array, centre: Array, problem: Description) -> Array:
+    """The gain on x0 that does what `gain` does on x0 - centre."""
+    return gain.at[:, -1].add(-matmul(gain, centre)) if problem.affine else gain

@@ -7,18 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rhpg_jax._core import rules
 from rhpg_jax._lti.model import Model
 from rhpg_jax._lti.riccati import stabilizing_solution
+from rhpg_jax._methods.common import tolerances
+from rhpg_jax._methods.identify import tuning
 from rhpg_jax._methods.identify.transitions import Fit
 from rhpg_jax._numerics.factorizations import eigh, solve
 from rhpg_jax._numerics.linalg import congruence, diagonal, matmul, norm
-from rhpg_jax._protocols.method import Sizes
+from rhpg_jax._protocols.description import Description
 from rhpg_jax._status import Status, first_fault
 
 
 class Equivalent(NamedTuple):
-    """In terms of x - centre. With affine sizes, the gain and its errors have a column for -feedforward."""
+    """In terms of x - centre. With an affine problem, the gain and its errors have a column for -feedforward."""
 
     gain: Array  # (m, n)
     chance: Array  # (m, n) the standard error that the fits' misfit makes
@@ -30,22 +31,22 @@ class Equivalent(NamedTuple):
     P: Array  # (n, n) its cost matrix
 
 
-def certainty_equivalent(sizes: Sizes, dynamics: Fit, costs: Fit, units: Array) -> Equivalent:
+def certainty_equivalent(problem: Description, dynamics: Fit, costs: Fit, units: Array) -> Equivalent:
     """`units` (n + m,) are the typical sizes of the states and the inputs."""
-    first = int(sizes.affine)
+    first = int(problem.affine)
     scale = jnp.outer(units, units)
-    curvatures, directions = eigh(_weight(sizes, costs.coefficients)[first:, first:] * scale)
+    curvatures, directions = eigh(_weight(problem, costs.coefficients)[first:, first:] * scale)
     lift = congruence(jnp.diag(jnp.maximum(-curvatures, 0)), directions.T) / scale
     errors = jnp.sqrt((costs.inverse**2).sum(axis=1, keepdims=True)) * jnp.linalg.norm(costs.misfit)
-    doubt = rules.CONCAVE_ERRORS * jnp.linalg.norm(_weight(sizes, errors)[first:, first:] * scale)
+    doubt = tuning.CONCAVE_ERRORS * jnp.linalg.norm(_weight(problem, errors)[first:, first:] * scale)
     is_concave = (-curvatures.min() > doubt + jnp.finfo(units.dtype).eps ** 0.5 * curvatures.max()) | (
-        (curvatures.max() <= doubt) & (not sizes.noisy)
+        (curvatures.max() <= doubt) & (not problem.noisy)
     )
-    left, right = np.triu_indices(sizes.n + sizes.m)
-    lift = (jnp.pad(lift, (first, 0))[left, right] * np.where(left == right, 1, 2).astype(sizes.dtype))[:, None]
+    left, right = np.triu_indices(problem.n + problem.m)
+    lift = (jnp.pad(lift, (first, 0))[left, right] * np.where(left == right, 1, 2).astype(problem.dtype))[:, None]
 
     slopes, (gain, status, model, P) = jax.jacrev(_optimum, (1, 2), has_aux=True)(
-        sizes, dynamics.coefficients, costs.coefficients + lift
+        problem, dynamics.coefficients, costs.coefficients + lift
     )
     variances = [
         jax.vmap(jax.vmap(_variances, (None, 0)), (None, 0))(*pair)
@@ -56,24 +57,24 @@ def certainty_equivalent(sizes: Sizes, dynamics: Fit, costs: Fit, units: Array) 
     return Equivalent(gain, chance, bend, concavity, is_concave, status, model, P)
 
 
-def _weight(sizes: Sizes, coefficients: Array) -> Array:
+def _weight(problem: Description, coefficients: Array) -> Array:
     """The symmetric W for which z'Wz has these coefficients (terms, 1)."""
-    size = sizes.n + sizes.m
+    size = problem.n + problem.m
     places = np.zeros((size, size), np.int32)
     places[np.triu_indices(size)] = np.arange(len(coefficients))
-    return coefficients[np.maximum(places, places.T), 0] * ((1 + np.eye(size)) / 2).astype(sizes.dtype)
+    return coefficients[np.maximum(places, places.T), 0] * ((1 + np.eye(size)) / 2).astype(problem.dtype)
 
 
-def _optimum(sizes: Sizes, moves: Array, costs: Array) -> tuple[Array, tuple[Array, Array, Model, Array]]:
-    W, x, u = _weight(sizes, costs), slice(int(sizes.affine), sizes.n), slice(sizes.n, None)
+def _optimum(problem: Description, moves: Array, costs: Array) -> tuple[Array, tuple[Array, Array, Model, Array]]:
+    W, x, u = _weight(problem, costs), slice(int(problem.affine), problem.n), slice(problem.n, None)
     model = Model(moves[x].T, moves[u].T, W[x, x], W[u, u], W[x, u])
     P, status = stabilizing_solution(model)
     gain = model.greedy_gain(P)
-    if sizes.affine:
+    if problem.affine:
         # The cost-to-go is x'Px + 2 x'slope, and `push` is half its gradient where x = 0, u = 0 leads to.
         loop, drift = model.closed_loop(gain), matmul(P, moves[0])
         push = drift + W[x, 0] - matmul(gain.T, W[u, 0])
-        push = solve(np.eye(len(P), dtype=sizes.dtype) - loop.T, push[:, None])
+        push = solve(np.eye(len(P), dtype=problem.dtype) - loop.T, push[:, None])
         gain = jnp.hstack([gain, solve(model.curvature(P), W[u, :1] + matmul(model.B.T, push))])
     return gain, lax.stop_gradient((gain, status, model, P))
 
@@ -84,16 +85,16 @@ def _variances(fit: Fit, slope: Array) -> tuple[Array, Array]:
     chance, bends = (matmul(fit.misfit, loadings) ** 2).sum(), len(fit.bends)
     if not bends:
         return chance, jnp.zeros_like(chance)
-    by_luck = chance * (bends + rules.BEND_ERRORS * (2 * bends) ** 0.5)
+    by_luck = chance * (bends + tuning.BEND_ERRORS * (2 * bends) ** 0.5)
     # A bend leaks into the regressors about as much as it shows beside them, however many rows there are.
     return chance, jnp.maximum((matmul(fit.bends, loadings) ** 2).sum() - by_luck, 0) / len(slope)
 
 
-def judge(sizes: Sizes, fitted: Equivalent, units: Array, rows: Array, tolerance: Any) -> tuple[Array, Array]:
+def judge(problem: Description, fitted: Equivalent, units: Array, rows: Array, tolerance: Any) -> tuple[Array, Array]:
     """The gain's error (m, n), and its status."""
-    n, eps = len(fitted.P), float(jnp.finfo(sizes.dtype).eps)
+    n, eps = len(fitted.P), float(jnp.finfo(problem.dtype).eps)
     # Without noise, what a simulator's fit misses does not average out.
-    chance = fitted.chance * (1 if sizes.linear or sizes.noisy else jnp.sqrt(rows / (sizes.n + sizes.m)))
+    chance = fitted.chance * (1 if problem.linear or problem.noisy else jnp.sqrt(rows / (problem.n + problem.m)))
     error = jnp.sqrt(chance**2 + fitted.bend**2 + fitted.concavity**2)
     gain = fitted.gain[:, :n]
     value = (diagonal(fitted.P) * units[:n] ** 2).sum() + (diagonal(fitted.model.R) * units[n:] ** 2).sum()
@@ -101,19 +102,21 @@ def judge(sizes: Sizes, fitted: Equivalent, units: Array, rows: Array, tolerance
     # A gain that is 0 but for rounding is judged against the size at which gains matter.
     size = jnp.where(norm(gain) <= eps ** (2 / 3) * typical, typical, norm(gain))
     relative = norm(error[:, :n]) / size
-    if sizes.affine:
+    if problem.affine:
         relative = jnp.maximum(relative, norm(error[:, n]) / (size * norm(units[:n]) + norm(fitted.gain[:, n])))
-    exact = rules.EXACT_TOLERANCE if eps > 1e-10 else rules.IDENTIFIED_TOLERANCE
-    default = exact if sizes.exact else rules.NOISY_TOLERANCE if sizes.noisy else rules.SIMULATOR_TOLERANCE
-    tolerance = default if tolerance is None else tolerance.astype(sizes.dtype)
-    missed = ~(relative * (rules.ROUGH_ERRORS if sizes.exact else 1) <= tolerance)
+    exact = tolerances.EXACT_TOLERANCE if eps > 1e-10 else tuning.IDENTIFIED_TOLERANCE
+    default = (
+        exact if problem.exact else tolerances.NOISY_TOLERANCE if problem.noisy else tolerances.SIMULATOR_TOLERANCE
+    )
+    tolerance = default if tolerance is None else tolerance.astype(problem.dtype)
+    missed = ~(relative * (tolerances.ROUGH_ERRORS if problem.exact else 1) <= tolerance)
     unsolved = fitted.status != 0
     return error, first_fault(
         ((missed | unsolved) & fitted.is_concave, Status.NOT_CONVEX),
-        (unsolved, Status.INACCURATE if sizes.noisy else fitted.status),
-        (missed & sizes.exact, Status.LOW_PRECISION),
+        (unsolved, Status.INACCURATE if problem.noisy else fitted.status),
+        (missed & problem.exact, Status.LOW_PRECISION),
         (missed & (norm(fitted.bend) > norm(fitted.chance)), Status.NOT_QUADRATIC),
-        (missed, Status.INACCURATE if sizes.noisy else Status.UNEXPECTED_NOISE),
+        (missed, Status.INACCURATE if problem.noisy else Status.UNEXPECTED_NOISE),
     )
 
 

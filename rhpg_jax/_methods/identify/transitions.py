@@ -1,6 +1,6 @@
 """Recorded steps, kept as the triangular factors of two regressions, so that memory does not grow with their number.
 
-Both regress on z = (1, x - centre, u), whose 1 is there only with affine sizes. Unless the plant is known to be
+Both regress on z = (1, x - centre, u), whose 1 is there only with an affine problem. Unless the plant is known to be
 linear, both also hold bends: terms of a higher order, which join no fit but show what a fit misses.
 """
 
@@ -14,8 +14,8 @@ from jax.scipy.linalg import solve_triangular
 
 from rhpg_jax._numerics.factorizations import one_at_a_time
 from rhpg_jax._numerics.linalg import diagonal
-from rhpg_jax._protocols.method import Sizes
-from rhpg_jax._protocols.problem import Recording
+from rhpg_jax._protocols.description import Description
+from rhpg_jax._protocols.oracle import Recording
 
 
 class Fit(NamedTuple):
@@ -58,47 +58,47 @@ class Transitions(NamedTuple):
     costs: Table  # a step's cost on the upper triangle of zz'
 
     @classmethod
-    def none(cls, sizes: Sizes) -> "Transitions":
-        n, p, curved = sizes.n - sizes.affine, sizes.n + sizes.m, not sizes.linear
-        widths = p + curved * (n + sizes.m) + n, _nuisance(sizes) + cost_terms(sizes) + curved + 1
-        return cls(*(Table(jnp.zeros((k, k), sizes.dtype), jnp.zeros((), sizes.dtype)) for k in widths))
+    def none(cls, problem: Description) -> "Transitions":
+        n, p, curved = problem.n - problem.affine, problem.n + problem.m, not problem.linear
+        widths = p + curved * (n + problem.m) + n, _nuisance(problem) + cost_terms(problem) + curved + 1
+        return cls(*(Table(jnp.zeros((k, k), problem.dtype), jnp.zeros((), problem.dtype)) for k in widths))
 
-    def add(self, sizes: Sizes, played: Recording, usable: Array, centre: Array, units: Array) -> "Transitions":
+    def add(self, problem: Description, played: Recording, usable: Array, centre: Array, units: Array) -> "Transitions":
         """With the `usable` (episodes, T) steps of a batch. The bends are of (x - centre, u) / `units`."""
         states = played.states - centre[None, None]
         z = jnp.concatenate([states[:, :-1], played.inputs], axis=2)
         size = ((z / units[None, None]) ** 2).mean(axis=2, keepdims=True)
-        dynamics_bends, cost_bends = ([], []) if sizes.linear else ([z * size], [size**2])
-        z = jnp.concatenate([jnp.ones_like(size), z], axis=2) if sizes.affine else z
+        dynamics_bends, cost_bends = ([], []) if problem.linear else ([z * size], [size**2])
+        z = jnp.concatenate([jnp.ones_like(size), z], axis=2) if problem.affine else z
         left, right = np.triu_indices(z.shape[2])
         moves = jnp.concatenate([z, *dynamics_bends, states[:, 1:]], axis=2)
         costs = jnp.concatenate([z[..., left] * z[..., right], *cost_bends, played.costs[..., None]], axis=2)
-        if _nuisance(sizes):
-            costs = jax.vmap(_or_total, (0, 0, None))(costs, played, cost_terms(sizes))
+        if _nuisance(problem):
+            costs = jax.vmap(_or_total, (0, 0, None))(costs, played, cost_terms(problem))
 
         def extended(table: Table, rows: Array) -> Table:
             return table.add(rows.reshape(usable.size, -1), (usable & jnp.isfinite(rows).all(axis=2)).ravel())
 
         return Transitions(extended(self.dynamics, moves), extended(self.costs, costs))
 
-    def fits(self, sizes: Sizes) -> tuple[Fit, Fit]:
-        dynamics = self.dynamics.fit(0, sizes.n + sizes.m, sizes.n - sizes.affine)
-        return dynamics, self.costs.fit(_nuisance(sizes), cost_terms(sizes), 1)
+    def fits(self, problem: Description) -> tuple[Fit, Fit]:
+        dynamics = self.dynamics.fit(0, problem.n + problem.m, problem.n - problem.affine)
+        return dynamics, self.costs.fit(_nuisance(problem), cost_terms(problem), 1)
 
-    def moments(self, sizes: Sizes) -> tuple[Array, Array]:
-        """The mean (n + m,) of (x - centre, u), which is taken as 0 without affine sizes, and the scatter about it."""
-        R, first = self.dynamics.triangle[:, : sizes.n + sizes.m], int(sizes.affine)
+    def moments(self, problem: Description) -> tuple[Array, Array]:
+        """The mean (n + m,) of (x - centre, u), taken as 0 unless the problem is affine, and the scatter about it."""
+        R, first = self.dynamics.triangle[:, : problem.n + problem.m], int(problem.affine)
         mean = R[0, first:] / R[0, 0] if first else jnp.zeros_like(R[0])
         return mean, jnp.sqrt((R[first:, first:] ** 2).sum(axis=0) / self.dynamics.rows)
 
 
-def cost_terms(sizes: Sizes) -> int:
-    return (sizes.n + sizes.m) * (sizes.n + sizes.m + 1) // 2
+def cost_terms(problem: Description) -> int:
+    return (problem.n + problem.m) * (problem.n + problem.m + 1) // 2
 
 
-def _nuisance(sizes: Sizes) -> int:
+def _nuisance(problem: Description) -> int:
     """Plain Python may tell only an episode's total, whose terminal cost is a second quadratic in the last z."""
-    return cost_terms(sizes) * sizes.external
+    return cost_terms(problem) * problem.on_host
 
 
 def _or_total(rows: Array, played: Recording, terms: int) -> Array:

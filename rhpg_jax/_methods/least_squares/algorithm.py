@@ -5,20 +5,22 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rhpg_jax._core import checks, rules
+from rhpg_jax._core import checks
 from rhpg_jax._core.pytree import frozen, is_traced
-from rhpg_jax._methods.common.quadratic import Design, first_spread, fit_block, is_degenerate, unknowns
-from rhpg_jax._methods.common.settings import all_positive, check_sigma_fits, checked_sigma
+from rhpg_jax._methods.common import tolerances
+from rhpg_jax._methods.common.quadratic import Design, first_spread, fit_block, is_degenerate, uncentred, unknowns
+from rhpg_jax._methods.common.settings import check_sigma_fits, checked_sigma, settings_status
 from rhpg_jax._methods.least_squares import budget
 from rhpg_jax._methods.least_squares import horizon as horizons
 from rhpg_jax._methods.least_squares import terminal_cost as carry
 from rhpg_jax._methods.least_squares.conclusion import Brief, Memory, Past, conclude, conclude_exact, find, rebate
-from rhpg_jax._methods.least_squares.estimate import no_estimate, uncentred
+from rhpg_jax._methods.least_squares.estimate import no_estimate
 from rhpg_jax._methods.least_squares.exploration import Explorer, Gathered, gather, start_gathering
 from rhpg_jax._methods.least_squares.hold_length import Background
 from rhpg_jax._numerics.linalg import all_finite
-from rhpg_jax._protocols.method import Conclusion, Method, Oracle, Report, Sizes, Stage
-from rhpg_jax._protocols.problem import Surcharge
+from rhpg_jax._protocols.description import Description
+from rhpg_jax._protocols.method import Conclusion, Method, Plan, Report, Stage, Start
+from rhpg_jax._protocols.oracle import AddedCost, Oracle
 from rhpg_jax._status import Status, first_fault
 
 MAX_SIZE = 100  # n + m: 5,050 unknowns, a few seconds and about a gigabyte for each stage
@@ -56,7 +58,6 @@ class LeastSquares(Method):
     queries: Any
     sigma: Any
     tolerance: Any
-    _gives_error = True
 
     def __init__(self, *, queries: Any = None, sigma: Any = None, tolerance: Any = None) -> None:
         self._set(
@@ -66,64 +67,63 @@ class LeastSquares(Method):
         )
 
     @property
-    def _uneven(self) -> bool:
-        return self.queries is not None  # runs spend the rest of their budget at different stages
-
-    @property
     def _budgeted(self) -> bool:
         return self.queries is not None
 
-    def _learns_feedforward(self, sizes: Sizes) -> bool:
-        return True
+    def _expected_queries(self, plan: Plan, horizon: int | None) -> int:
+        return (horizon or 12) * self._design(plan.problem).queries if self.queries is None else int(self.queries)
 
-    def _expected_queries(self, sizes: Sizes, horizon: int | None) -> int:
-        return (horizon or 12) * self._design(sizes).queries if self.queries is None else int(self.queries)
-
-    def _design(self, sizes: Sizes) -> Design:
-        d = unknowns(sizes.n + sizes.m)
+    def _design(self, problem: Description) -> Design:
+        d = unknowns(problem.n + problem.m)
         if self.queries is not None:
-            queries = max(3 * unknowns(sizes.n - sizes.affine + sizes.m) + 24, d + 8)
-        elif sizes.exact and sizes.dtype == jnp.float64:
+            queries = max(3 * unknowns(problem.n - problem.affine + problem.m) + 24, d + 8)
+        elif problem.exact and problem.dtype == jnp.float64:
             queries = d + 2 + d // 10
         else:
             queries = 2 * d + 8  # spare queries average out rounding and expose a misfit
-        return Design(sizes, queries, sizes.n, intercept=not sizes.exact)
+        return Design(problem, queries, problem.n, intercept=not problem.exact)
 
-    def _check(self, sizes: Sizes, horizon: int | None) -> None:
-        size = sizes.n - sizes.affine + sizes.m
+    def _plan(self, problem: Description, horizon: int | None) -> Plan:
+        problem = problem.with_feedforward()
+        size = problem.n - problem.affine + problem.m
         if size > MAX_SIZE:
             raise ValueError(
                 f"LeastSquares handles n + m up to {MAX_SIZE}, but this problem has {size}, which means "
                 f"{unknowns(size):,} unknowns at each stage. Use TwoPoint or OnePoint, whose steps cost O(n^2)."
             )
-        check_sigma_fits(self.sigma, sizes)
+        check_sigma_fits(self.sigma, problem)
         if self.queries is not None and not is_traced(self.queries):
-            least = self._design(sizes).queries * budget.least_blocks(horizon)
+            least = self._design(problem).queries * budget.least_blocks(horizon)
             if self.queries < least:
                 raise ValueError(f"queries must be at least {least:,} for this problem, but it is {self.queries}.")
+        design = self._design(problem)
+        return Plan(
+            problem=problem,
+            open_horizon=horizon is None,
+            gives_error=True,
+            has_budget=self._budgeted,
+            uneven=self._budgeted and horizon is None,  # runs spend the rest of their budget at different stages
+            numbers_per_run=6 * design.queries * design.terms,
+        )
 
-    def _fault(self) -> Array:
-        return first_fault((~all_positive(self.queries, self.sigma, self.tolerance), Status.BAD_SETTINGS))
+    def _brief(self, problem: Description) -> Brief:
+        default = tolerances.EXACT_TOLERANCE if problem.exact else tolerances.SIMULATOR_TOLERANCE
+        default = tolerances.NOISY_TOLERANCE if self._budgeted else default
+        tolerance = default if self.tolerance is None else self.tolerance.astype(problem.dtype)
+        return Brief(self._design(problem), self.queries, tolerance, tuned=self.sigma is None)
 
-    def _working_size(self, sizes: Sizes, block: int) -> int:
-        design = self._design(sizes)
-        return 6 * design.queries * design.terms
-
-    def _brief(self, sizes: Sizes) -> Brief:
-        default = rules.EXACT_TOLERANCE if sizes.exact else rules.SIMULATOR_TOLERANCE
-        default = rules.NOISY_TOLERANCE if self._budgeted else default
-        tolerance = default if self.tolerance is None else self.tolerance.astype(sizes.dtype)
-        return Brief(self._design(sizes), self.queries, tolerance, tuned=self.sigma is None)
-
-    def _init(self, sizes: Sizes) -> Memory:
-        n, m, dtype = sizes.n, sizes.m, sizes.dtype
-        spread = first_spread(sizes) if self.sigma is None else jnp.diag(self.sigma.astype(dtype) * jnp.ones(m, dtype))
-        zero, none, previous = jnp.zeros((), dtype), jnp.int32(0), no_estimate(sizes)
+    def _init(self, plan: Plan) -> Start[Memory]:
+        problem = plan.problem
+        n, m, dtype = problem.n, problem.m, problem.dtype
+        spread = (
+            first_spread(problem) if self.sigma is None else jnp.diag(self.sigma.astype(dtype) * jnp.ones(m, dtype))
+        )
+        zero, none, previous = jnp.zeros((), dtype), jnp.int32(0), no_estimate(problem)
         past = None
-        if self._budgeted or not sizes.exact:
+        if self._budgeted or not problem.exact:
             past = Past(
                 gain=previous.gain,
-                fit=self._design(sizes).blank(),
+                fit=self._design(problem).blank(),
                 background=Background(zero, zero, zero, zero, zero),
                 last_step=jnp.zeros((m + n, m + n), dtype),
                 regret=jnp.zeros(n, dtype),
@@ -132,18 +132,19 @@ class LeastSquares(Method):
                 steps=zero,
                 blocks=none + 1,
             )
-        search = horizons.start_search(sizes, anchored=past is not None)
-        return Memory(previous, Explorer(spread, zero + 1, none, zero), search, past)
+        search = horizons.start_search(problem, anchored=past is not None)
+        memory = Memory(previous, Explorer(spread, zero + 1, none, zero), search, past)
+        return Start(memory, settings_status(self.queries, self.sigma, self.tolerance))
 
     def _begin(self, memory: Memory, stage: Stage) -> tuple[_State, Report]:
-        design, past = self._design(stage.sizes), memory.past
+        design, past = self._design(stage.problem), memory.past
         planned = jnp.int32(1) if past is None else past.blocks
         if past is not None and self._budgeted:
             planned = budget.plan(self.queries, past.queries, past.steps, design, stage, memory.search.phase)
         gathered = start_gathering(memory.explorer, design.blank() if past is None else past.fit)
         state = _State(memory, gathered, planned)
         status = first_fault((self._is_exhausted(state, design), Status.NOT_CONVERGED))
-        gain = uncentred(memory.gain, gathered.fit.centre, stage.sizes)
+        gain = uncentred(memory.gain, gathered.fit.centre, stage.problem)
         return state, Report(gain, jnp.int32(0), status, jnp.zeros(()))
 
     def _is_exhausted(self, state: _State, design: Design) -> Any:
@@ -153,43 +154,45 @@ class LeastSquares(Method):
         left = budget.blocks_left(self.queries, state.memory.past.queries, design)
         return (state.gathered.played >= left) & (state.gathered.blocks == 0)
 
-    def _advance(self, state: _State, stage: Stage) -> tuple[_State, Report]:
+    def _step(self, state: _State, stage: Stage) -> tuple[_State, Report]:
         """One block of queries."""
-        sizes, brief, (memory, gathered, planned) = stage.sizes, self._brief(stage.sizes), state
-        design, noise = brief.design, stage.noise.at(gathered.played)
-        gain = uncentred(memory.gain, gathered.fit.centre, sizes)
+        problem, brief, (memory, gathered, planned) = stage.problem, self._brief(stage.problem), state
+        design, noise = brief.design, stage.stream.at(gathered.played)
+        gain = uncentred(memory.gain, gathered.fit.centre, problem)
         block = fit_block(design, _oracle(memory, stage), noise, gain, gathered.explorer.spread, gathered.fit)
         gathered = gather(gathered, block, design, tuned=brief.tuned, several=memory.past is not None)
         own, best, sound = find(brief, memory, gathered, stage)
-        if self._budgeted and stage.open_horizon:
+        if self._budgeted and stage.plan.open_horizon:
             enough = sound & (memory.search.phase < horizons.CHECKING) & budget.is_sharp(own, brief.tolerance)
             planned = jnp.where(enough, gathered.played, planned)
         state = _State(memory, gathered, planned)
 
-        overflow = Status.LOW_PRECISION if sizes.exact and sizes.dtype == jnp.float32 else Status.NON_FINITE_COST
-        overflow = Status.TOO_NOISY if sizes.linear and sizes.noisy else overflow  # from a gain that noise has spoilt
+        overflow = Status.LOW_PRECISION if problem.exact and problem.dtype == jnp.float32 else Status.NON_FINITE_COST
+        overflow = (
+            Status.TOO_NOISY if problem.linear and problem.noisy else overflow
+        )  # from a gain that noise has spoilt
         status = first_fault(
             (is_degenerate(block.scatter), Status.DEGENERATE_X0),
-            (~all_finite(block.residual) if sizes.exact else jnp.isnan(block.residual), overflow),
+            (~all_finite(block.residual) if problem.exact else jnp.isnan(block.residual), overflow),
             (self._is_exhausted(state, design), Status.NOT_CONVERGED),
         )
         done = (gathered.blocks > 0) & (gathered.played >= planned) & (self._budgeted | ~gathered.trying)
-        share = jnp.minimum(gathered.played.astype(sizes.dtype) / planned.astype(sizes.dtype), 1 - 1e-6)
+        share = jnp.minimum(gathered.played.astype(problem.dtype) / planned.astype(problem.dtype), 1 - 1e-6)
         progress = jnp.where(done | gathered.hopeless, 1, jnp.where(gathered.blocks > 0, share, 0))
-        gain = jnp.where(sound, uncentred(best.gain, gathered.fit.centre, sizes), gain)
+        gain = jnp.where(sound, uncentred(best.gain, gathered.fit.centre, problem), gain)
         return state, Report(gain, jnp.int32(design.queries), status, progress)
 
-    def _conclude(self, memory: Memory, state: _State, stage: Stage) -> tuple[Memory, Conclusion]:
+    def _finish(self, memory: Memory, state: _State, stage: Stage) -> tuple[Memory, Conclusion]:
         if memory.past is None:
-            return conclude_exact(self._brief(stage.sizes), memory, state.gathered, stage)
-        return conclude(self._brief(stage.sizes), memory, memory.past, state.gathered, stage)
+            return conclude_exact(self._brief(stage.problem), memory, state.gathered, stage)
+        return conclude(self._brief(stage.problem), memory, memory.past, state.gathered, stage)
 
 
 def _oracle(memory: Memory, stage: Stage) -> Oracle:
     """The stage's own; for a simulator, with the cost-to-go beyond a full rollout, and without the constant."""
     past = memory.past
-    if past is None or not (stage.open_horizon and horizons.can_carry(stage.sizes)):
+    if past is None or not (stage.plan.open_horizon and horizons.can_carry(stage.problem)):
         return stage.oracle
-    carried = horizons.is_carried(memory.search, stage.sizes) & carry.is_possible(past.fit)
+    carried = horizons.is_carried(memory.search, stage.problem) & carry.is_possible(past.fit)
     weight = jnp.where(carried, carry.terminal_weight(memory.previous.cost_matrix, past.gain, past.last_step), 0)
-    return stage.oracle.charged(Surcharge(weight, past.fit.centre[:-1], -rebate(past, stage)))
+    return stage.oracle.with_added_cost(AddedCost(weight, past.fit.centre[:-1], -rebate(past, stage)))

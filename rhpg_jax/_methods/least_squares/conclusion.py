@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rhpg_jax._core import rules
 from rhpg_jax._core.pytree import select
-from rhpg_jax._methods.common.quadratic import Design, Fit
-from rhpg_jax._methods.least_squares import budget
+from rhpg_jax._methods.common import tolerances
+from rhpg_jax._methods.common.quadratic import Design, Fit, uncentred
+from rhpg_jax._methods.least_squares import budget, tuning
 from rhpg_jax._methods.least_squares import estimate as estimates
 from rhpg_jax._methods.least_squares import horizon as horizons
 from rhpg_jax._methods.least_squares import status_rules as verdict
@@ -67,26 +67,26 @@ def find(brief: Brief, memory: Memory, gathered: Gathered, stage: Stage) -> Find
     design, budgeted, floor = brief.design, brief.queries is not None, gathered.explorer.floor
     own = estimates.estimate_optimum(design, gathered.fit, memory.gain, gathered.spread, gathered.blocks, floor)
     sound = (gathered.blocks > 0) & all_finite(own.gain) & verdict.is_sound(design, gathered, budgeted)
-    return Finding(own, estimates.pool(memory.previous, own) if budgeted and stage.open_horizon else own, sound)
+    return Finding(own, estimates.pool(memory.previous, own) if budgeted and stage.plan.open_horizon else own, sound)
 
 
 def rebate(past: Past, stage: Stage) -> Any:
     """What a simulator takes off each step's cost, so that a constant term does not use up the digits of the sum."""
-    return past.background.rate if stage.open_horizon and horizons.can_carry(stage.sizes) else 0.0
+    return past.background.rate if stage.plan.open_horizon and horizons.can_carry(stage.problem) else 0.0
 
 
 def conclude_exact(brief: Brief, memory: Memory, gathered: Gathered, stage: Stage) -> tuple[Memory, Conclusion]:
     estimate, _, sound = find(brief, memory, gathered, stage)
-    doubt = rules.ROUGH_ERRORS * largest(estimate.relative(estimate.error))
+    doubt = tolerances.ROUGH_ERRORS * largest(estimate.relative(estimate.error))
     search, settled, conclusion = memory.search, jnp.array(True), Conclusion(last=stage.h == 0, error=estimate.error)
-    if stage.open_horizon:
+    if stage.plan.open_horizon:
         change = estimates.compare(memory.previous, estimate, gathered.fit)
-        search = horizons.continue_search(search, change, stage.sizes)
+        search = horizons.continue_search(search, change, stage.problem)
         settled, doubt = search.settled, jnp.maximum(doubt, jnp.maximum(change.gain, change.cost))
         last, bound = conclusion.last | settled, BLOW_UP * estimate.value + 4 * gathered.fit.residual
-        search, queries, steps = probe(search, stage, estimate.gain, bound, None, ~last & sound)
+        search, queries, steps = probe(search, stage, estimate.gain, bound, None, sound & ~jnp.asarray(last))
         conclusion = Conclusion(jnp.where(last, 1, search.repeats), last, 0, estimate.error, queries, steps)
-    status = verdict.judge_exact(stage.sizes, sound, settled, doubt <= brief.tolerance)
+    status = verdict.judge_exact(stage.problem, sound, settled, doubt <= brief.tolerance)
     explorer = next_explorer(gathered, brief.design, tuned=brief.tuned)
     return Memory(estimate, explorer, search, None), conclusion._replace(
         status=jnp.where(conclusion.last | ~sound, status, 0)
@@ -95,35 +95,39 @@ def conclude_exact(brief: Brief, memory: Memory, gathered: Gathered, stage: Stag
 
 def conclude(brief: Brief, memory: Memory, past: Past, gathered: Gathered, stage: Stage) -> tuple[Memory, Conclusion]:
     """With an open horizon, a stage that is not sound is dropped, and the run goes on with shorter rollouts."""
-    sizes, design, budgeted = stage.sizes, brief.design, brief.queries is not None
+    problem, design, budgeted = stage.problem, brief.design, brief.queries is not None
     own, best, sound = finding = find(brief, memory, gathered, stage)
     past = _remember(past, finding, gathered, design, stage)
     error = jnp.hypot(best.error, estimates.inherited_error(past.regret, own))
     search, settled, last, failed = memory.search, jnp.array(True), stage.h == 0, ~sound
-    slowest = jnp.array(jnp.inf, sizes.dtype)
-    if stage.open_horizon:
+    slowest = jnp.array(jnp.inf, problem.dtype)
+    if stage.plan.open_horizon:
         search, settled, bias, slowest = _weigh_horizon(brief, memory, past, own, stage)
         error, last = jnp.hypot(error, bias), last | (memory.search.phase == horizons.LAST)
-    errors = 1 if budgeted else jnp.where(past.blocks > 1, rules.SURE_ERRORS, rules.ROUGH_ERRORS).astype(sizes.dtype)
+    errors = (
+        1
+        if budgeted
+        else jnp.where(past.blocks > 1, tolerances.SURE_ERRORS, tolerances.ROUGH_ERRORS).astype(problem.dtype)
+    )
     shortfall = largest(own.relative(error)) * errors / brief.tolerance
-    carried = stage.open_horizon and horizons.is_carried(memory.search, sizes)
+    carried = stage.plan.open_horizon and horizons.is_carried(memory.search, problem)
     concave = ~jnp.asarray(carried) & verdict.is_concave(design, gathered)  # or the carried cost may be to blame
-    if stage.open_horizon:
+    if stage.plan.open_horizon:
         if not budgeted:
-            past = past._replace(blocks=budget.top_up(shortfall, sound & settled & ~last, sizes))
-            search = select(past.blocks > 1, horizons.once_more(memory.search, sizes), search)
+            past = past._replace(blocks=budget.top_up(shortfall, sound & settled & ~last, problem))
+            search = select(past.blocks > 1, horizons.once_more(memory.search, problem), search)
             last |= sound & settled & (past.blocks == 1)
         search = select(sound, search, horizons.retreat(memory.search, stage.oracle.steps, gathered.hopeless))
-        failed &= (past.setbacks >= rules.SETBACKS) | concave
+        failed &= (past.setbacks >= tuning.SETBACKS) | concave
     last |= failed
-    at_limit = stage.oracle.steps >= horizons.longest(sizes)
+    at_limit = stage.oracle.steps >= horizons.longest(problem)
     rebated = jnp.abs(rebate(past, stage)) * jnp.sqrt(stage.oracle.steps)
     outcome = verdict.Outcome(sound, concave, settled, at_limit, shortfall <= 1, rebated)
     status = jnp.where(last, verdict.judge(design, gathered, outcome, budgeted, brief.tolerance), 0)
     conclusion = Conclusion(last=last, status=status, error=jnp.where(sound, error, jnp.nan), slowest=slowest)
 
-    gain, regret = estimates.uncentred(past.gain, past.fit.centre, sizes), past.regret
-    if stage.open_horizon:
+    gain, regret = uncentred(past.gain, past.fit.centre, problem), past.regret
+    if stage.plan.open_horizon:
         wanted = ~last & sound & all_finite(past.fit.residual) & ~jnp.asarray(carried)
         search, queries, steps = probe(search, stage, gain, BLOW_UP * own.value, past.background, wanted)
         conclusion = conclusion._replace(
@@ -133,7 +137,7 @@ def conclude(brief: Brief, memory: Memory, past: Past, gathered: Gathered, stage
             simulated_steps=steps,
         )
         regret = jnp.where(search.restart, 0, regret)
-    if sizes.external and not sizes.noisy:
+    if problem.on_host and not problem.noisy:
         conclusion = verdict.look_for_noise(conclusion, stage, gain, gathered.spread, all_finite(past.fit.residual))
     regret = estimates.add_regret(regret, design, past.fit, gathered.spread, best, conclusion.repeats)
     past = past._replace(
@@ -148,7 +152,7 @@ def conclude(brief: Brief, memory: Memory, past: Past, gathered: Gathered, stage
 
 def _remember(past: Past, finding: Finding, gathered: Gathered, design: Design, stage: Stage) -> Past:
     fit, steps, queries = gathered.fit, stage.oracle.steps, gathered.played * design.queries
-    level = finding.own.cost_matrix[-1, -1] if stage.sizes.affine else fit.coefficients[-1] * float(design.intercept)
+    level = finding.own.cost_matrix[-1, -1] if stage.problem.affine else fit.coefficients[-1] * float(design.intercept)
     background = past.background.update(level + rebate(past, stage) * steps, steps, fit.residual)
     return past._replace(
         gain=jnp.where(finding.sound, finding.best.gain, past.gain),
@@ -167,28 +171,28 @@ def _weigh_horizon(
     """The search after this stage; whether the stage's horizon is long enough; the error (m, n) that it leaves; and
     the slowest mode for which that holds, see `Conclusion`.
     """
-    before, sizes, carried = memory.search, stage.sizes, horizons.is_carried(memory.search, stage.sizes)
+    before, problem, carried = memory.search, stage.problem, horizons.is_carried(memory.search, stage.problem)
     assert before.anchor is not None
     change = estimates.compare(before.anchor, estimate, past.fit)
     if brief.queries is None:
-        search = horizons.continue_simulated_search(before, estimate, change, sizes)
+        search = horizons.continue_simulated_search(before, estimate, change, problem)
         # Where a rollout is long enough by itself, there is no need to wait for the horizon to double.
         latest = estimates.compare(memory.previous, estimate, past.fit).gain
-        still = carried & carry.is_possible(past.fit) & (rules.PATIENCE * latest <= brief.tolerance / 10)
+        still = carried & carry.is_possible(past.fit) & (tuning.PATIENCE * latest <= brief.tolerance / 10)
         settled = before.settled | search.settled | still
-        bias = rules.HORIZON_BIAS * estimates.real_shift(memory.previous, estimate, rules.ROUGH_ERRORS)
+        bias = tuning.HORIZON_BIAS * estimates.real_shift(memory.previous, estimate, tolerances.ROUGH_ERRORS)
     else:
-        hurried = budget.is_running_low(brief.queries, past.queries, past.steps, sizes.stepwise) | (stage.h <= 2)
-        search = horizons.continue_noisy_search(before, estimate, change, brief.tolerance, sizes, hurried)
+        hurried = budget.is_running_low(brief.queries, past.queries, past.steps, problem.stepwise) | (stage.h <= 2)
+        search = horizons.continue_noisy_search(before, estimate, change, brief.tolerance, problem, hurried)
         settled = before.settled & horizons.agrees(change, brief.tolerance)
-        bias = rules.HORIZON_BIAS * estimates.real_shift(before.anchor, estimate)
-    if horizons.can_carry(sizes):
-        noise = carry.carried_error(memory.previous, estimate, before.horizon / float(sizes.max_steps))
+        bias = tuning.HORIZON_BIAS * estimates.real_shift(before.anchor, estimate)
+    if horizons.can_carry(problem):
+        noise = carry.carried_error(memory.previous, estimate, before.horizon / float(problem.max_steps))
         bias = jnp.hypot(bias, jnp.where(carried, noise, 0))
         stuck = carried & ~carry.is_possible(past.fit)  # the horizon has stopped growing, and so must the anchor's
         search = search._replace(anchor=select(stuck, before.anchor, search.anchor))
     # A mode slower than the horizon goes on moving the gain at the rate last seen, for half its time constant.
     shift = jnp.maximum(change.gain, largest(estimate.relative(estimate.error)))
     rate = shift / (before.horizon - before.anchor_horizon)
-    slowest = jnp.fmax(before.horizon, 2 * rules.HIDDEN_BIAS * brief.tolerance / rate)
+    slowest = jnp.fmax(before.horizon, 2 * tuning.HIDDEN_BIAS * brief.tolerance / rate)
     return search, settled, bias, slowest

@@ -5,15 +5,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rhpg_jax._core import rules
+from rhpg_jax._methods.common import tolerances
 from rhpg_jax._methods.common.quadratic import Design, Fit, minimize
+from rhpg_jax._methods.least_squares import tuning
 from rhpg_jax._numerics.factorizations import inverse
 from rhpg_jax._numerics.linalg import congruence, diagonal, largest, matmul, norm, total
-from rhpg_jax._protocols.method import Sizes
+from rhpg_jax._protocols.description import Description
 
 
 class Estimate(NamedTuple):
-    """In terms of x0 - centre. A gain's `parts` are its feedback and, with affine sizes, its input at the centre."""
+    """In terms of x0 - centre. A gain's `parts` are its feedback and, if affine, its input at the centre."""
 
     gain: Array  # (m, n)
     error: Array  # (m, n) its standard error
@@ -46,15 +47,10 @@ def _part_norms(matrix: Array, parts: int) -> Array:
     return norm(matrix)[None] if parts == 1 else jnp.stack([norm(matrix[:, :-1]), norm(matrix[:, -1])])
 
 
-def no_estimate(sizes: Sizes) -> Estimate:
-    m, n = sizes.m, sizes.n
-    shapes = [(m, n), (m, n), 1 + sizes.affine, (n, n), (), (), n - sizes.affine]
-    return Estimate(*(jnp.zeros(shape, sizes.dtype) for shape in shapes))
-
-
-def uncentred(gain: Array, centre: Array, sizes: Sizes) -> Array:
-    """The gain on x0 that does what `gain` does on x0 - centre."""
-    return gain.at[:, -1].add(-matmul(gain, centre)) if sizes.affine else gain
+def no_estimate(problem: Description) -> Estimate:
+    m, n = problem.m, problem.n
+    shapes = [(m, n), (m, n), 1 + problem.affine, (n, n), (), (), n - problem.affine]
+    return Estimate(*(jnp.zeros(shape, problem.dtype) for shape in shapes))
 
 
 def estimate_optimum(design: Design, fit: Fit, gain: Array, spread: Array, blocks: Array, floor: Array) -> Estimate:
@@ -67,9 +63,9 @@ def estimate_optimum(design: Design, fit: Fit, gain: Array, spread: Array, block
     # A gain that is zero has no relative error, so it is judged against the size at which gains matter.
     typical_input = jnp.sqrt(value / total(jnp.abs(diagonal(fit.blocks(design)[0]))) * total(spread**2))
     typical_gain, size = typical_input / jnp.sqrt(total(diagonal(scatter))), norm(gain[:, :k])
-    is_zero = size <= rules.ZERO_ROUNDINGS * eps * typical_gain
+    is_zero = size <= tuning.ZERO_ROUNDINGS * eps * typical_gain
     size = jnp.where(is_zero, typical_gain, size + 1e-7 * typical_gain)[None]
-    if design.sizes.affine:
+    if design.problem.affine:
         used_input = jnp.sqrt(jnp.abs(total(matmul(gain, fit.scatter) * gain)))
         size = jnp.append(size, used_input + jnp.where(is_zero, 1, 1e-7).astype(gain.dtype) * typical_input)
     errors = fit.standard_errors(blocks)
@@ -80,7 +76,7 @@ def estimate_optimum(design: Design, fit: Fit, gain: Array, spread: Array, block
 
 def compare(old: Estimate, new: Estimate, fit: Fit) -> Change:
     """Watches each state's own cost too: a slow mode in small units hides in the mean."""
-    k, chance = len(new.state_errors), rules.CHANCE_ERRORS
+    k, chance = len(new.state_errors), tolerances.CHANCE_ERRORS
     scatter, shift = fit.scatter[:k, :k], (new.cost_matrix - old.cost_matrix)[:k, :k]
     state_values = jnp.abs(diagonal(new.cost_matrix)[:k]) + jnp.finfo(shift.dtype).eps * new.value / diagonal(scatter)
     state_excess = (jnp.abs(diagonal(shift)) - chance * jnp.hypot(new.state_errors, old.state_errors)) / state_values

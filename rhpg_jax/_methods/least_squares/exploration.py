@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from rhpg_jax._core import rules
 from rhpg_jax._core.pytree import select
 from rhpg_jax._methods.common.quadratic import MAX_RESCALINGS, Design, Fit, rebalance, running_mean
+from rhpg_jax._methods.least_squares import tuning
 from rhpg_jax._numerics.linalg import all_finite
 
 _RETREAT = 4.0  # the factor by which exploration shrinks where it seems to do harm
@@ -50,7 +50,7 @@ def gather(so_far: Gathered, block: Fit, design: Design, *, tuned: bool, several
         tuned: whether the exploration may change. A first block whose exploration was far off only rescales it.
         several: whether a stage may have more than one block.
     """
-    explorer, first, exact = so_far.explorer, so_far.blocks == 0, design.sizes.exact
+    explorer, first, exact = so_far.explorer, so_far.blocks == 0, design.problem.exact
     eps, usable = jnp.finfo(block.residual.dtype).eps, all_finite(block.residual)
     fit = running_mean(so_far.fit, block, so_far.blocks + 1) if several else block
     added = so_far._replace(fit=fit, spread=explorer.spread, blocks=so_far.blocks + 1)
@@ -81,7 +81,7 @@ def _heed_the_plant(
     can_retreat = explorer.boldness > _MEEKEST
     ended = before._replace(fit=block, explorer=_retreated(explorer), hopeless=~can_retreat)
     after = select(usable, after, select(first, ended, before))
-    if design.sizes.noisy:
+    if design.problem.noisy:
         return after
     # The error of a gain goes as the misfit over the exploration.
     helped = usable & (block.residual < 0.7 * before.fit.residual / _RETREAT)
@@ -98,9 +98,9 @@ def _heed_the_plant(
 
 def _is_wild(fit: Fit, explorer: Explorer, design: Design) -> Array:
     """Whether a later stage has left the range in which the plant is linear, so that its fit gives no scale."""
-    rounding = rules.ROUNDING_MISFIT * jnp.finfo(fit.residual.dtype).eps * fit.constant(design)
-    gross = fit.residual > rules.GROSS_MISFIT * fit.typical_cost(design) + rounding
-    return gross & (explorer.floor > 0) & (not design.sizes.noisy)
+    rounding = tuning.ROUNDING_MISFIT * jnp.finfo(fit.residual.dtype).eps * fit.constant(design)
+    gross = fit.residual > tuning.GROSS_MISFIT * fit.typical_cost(design) + rounding
+    return gross & (explorer.floor > 0) & (not design.problem.noisy)
 
 
 def _retreated(explorer: Explorer) -> Explorer:
@@ -120,7 +120,7 @@ def next_explorer(gathered: Gathered, design: Design, *, tuned: bool, bolder: Ar
         if bolder is not None:
             after = after._replace(boldness=jnp.clip(explorer.boldness * bolder, 1, _BOLDEST))
         spread, _ = rebalance(design, fit, gathered.spread, floor, after.boldness)
-        wild = not design.sizes.exact and _is_wild(fit, explorer, design)
+        wild = not design.problem.exact and _is_wild(fit, explorer, design)
         after = after._replace(spread=jnp.where(wild, gathered.spread, spread))
         explorer = explorer._replace(spread=explorer.spread * _RETREAT**2, boldness=explorer.boldness * _RETREAT**4)
-    return after if design.sizes.exact else select(gathered.hopeless, explorer, after)
+    return after if design.problem.exact else select(gathered.hopeless, explorer, after)

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from rhpg_jax._methods.least_squares.horizon import GROWING, LEAPING, Search, can_carry, is_carried, longest
-from rhpg_jax._protocols.method import SIDE_QUERIES, Stage
+from rhpg_jax._protocols.method import Stage
+from rhpg_jax._protocols.oracle import SIDE_QUERIES
 
 _PROBES = 2
 BLOW_UP = 30.0  # times the cost that x0 accounts for
@@ -49,15 +50,15 @@ def probe(
         bound: the highest cost, beyond the background, that is no blow-up.
         wanted: whether the hold is new, and there will be another stage at all.
     """
-    sizes, restarts = stage.sizes, background is not None
+    problem, restarts = stage.problem, background is not None
 
     def unsure(trial: _Trial) -> Array:
         return wanted & (trial.repeats > 1) & (trial.passed < _PROBES)
 
     def query(trial: _Trial) -> _Trial:
         ahead = stage.oracle.ahead(gain, trial.repeats, trial.restart if restarts else None)
-        noise = stage.noise.at(trial.queries).channel(SIDE_QUERIES)
-        _, cost = ahead.play(ahead.draw(noise), gain, jnp.zeros(sizes.m, sizes.dtype), 0)
+        noise = stage.stream.at(trial.queries).channel(SIDE_QUERIES)
+        _, cost = ahead.play(ahead.draw(noise), gain, jnp.zeros(problem.m, problem.dtype), 0)
         bounded = cost <= (bound if background is None else bound + background.highest(ahead.steps))
         return _Trial(
             repeats=jnp.where(bounded, trial.repeats, jnp.ceil(trial.repeats / 4)),
@@ -67,20 +68,20 @@ def probe(
             steps=trial.steps + ahead.steps,
         )
 
-    proposed, room = jnp.minimum(search.repeats, longest(sizes)), float(sizes.max_steps) - stage.oracle.steps
-    if can_carry(sizes):  # a hold that overfills the rollout takes all of it
-        proposed = jnp.where(~search.restart & (proposed > room), longest(sizes), proposed)
-    start = _Trial(proposed, search.restart, jnp.int32(0), jnp.int32(0), jnp.zeros((), sizes.dtype))
+    proposed, room = jnp.minimum(search.repeats, longest(problem)), float(problem.max_steps) - stage.oracle.steps
+    if can_carry(problem):  # a hold that overfills the rollout takes all of it
+        proposed = jnp.where(~search.restart & (proposed > room), longest(problem), proposed)
+    start = _Trial(proposed, search.restart, jnp.int32(0), jnp.int32(0), jnp.zeros((), problem.dtype))
     repeats, restart, _, queries, steps = stage.while_loop(unsure, query, start)
     cut = repeats < proposed
-    if can_carry(sizes):
+    if can_carry(problem):
         repeats = jnp.where(cut, jnp.clip(room, 1, repeats), repeats)
     search = search._replace(repeats=repeats, calm=jnp.where(cut, 0, search.calm))
     if restarts:
-        restart &= ~jnp.asarray(is_carried(search, sizes))
+        restart &= ~jnp.asarray(is_carried(search, problem))
         phase = jnp.where(cut & (search.phase == LEAPING), GROWING, search.phase)
         horizon = (
-            jnp.where(restart, 1, jnp.where(is_carried(search, sizes), search.horizon, stage.oracle.steps)) + repeats
+            jnp.where(restart, 1, jnp.where(is_carried(search, problem), search.horizon, stage.oracle.steps)) + repeats
         )
         search = search._replace(restart=restart, horizon=horizon, phase=phase)
     return search, queries, steps

@@ -6,12 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rhpg_jax._core import rules
+from rhpg_jax._methods.common import tolerances
 from rhpg_jax._methods.common.quadratic import Design, curvature_doubt
+from rhpg_jax._methods.least_squares import tuning
 from rhpg_jax._methods.least_squares.exploration import Gathered
 from rhpg_jax._numerics.factorizations import is_positive_definite
 from rhpg_jax._numerics.linalg import all_finite, norm
-from rhpg_jax._protocols.method import SIDE_QUERIES, Conclusion, Sizes, Stage
+from rhpg_jax._protocols.description import Description
+from rhpg_jax._protocols.method import Conclusion, Stage
+from rhpg_jax._protocols.oracle import SIDE_QUERIES
 from rhpg_jax._status import Status, first_fault
 
 _TEST_EPISODES, _TEST_OFFSETS, _TEST_STEPS = 6, (1, 0, -1, 1), 16
@@ -31,53 +34,53 @@ class Outcome(NamedTuple):
 
 def _misfit(design: Design, gathered: Gathered, budgeted: bool) -> Array:
     """What the quadratic misses, as a share of the cost. Under a budget, declared noise is not part of it."""
-    sizes, fit = design.sizes, gathered.fit
-    if sizes.exact or (budgeted and sizes.linear):
-        return jnp.zeros((), sizes.dtype)
-    share = fit.bend_size(gathered.blocks.astype(sizes.dtype)) if budgeted and sizes.noisy else 1
+    problem, fit = design.problem, gathered.fit
+    if problem.exact or (budgeted and problem.linear):
+        return jnp.zeros((), problem.dtype)
+    share = fit.bend_size(gathered.blocks.astype(problem.dtype)) if budgeted and problem.noisy else 1
     return fit.residual * share / fit.typical_cost(design)
 
 
 def is_sound(design: Design, gathered: Gathered, budgeted: bool) -> Array:
     """Whether the stage's fit has a minimum, and is close enough to the costs to build on."""
     convex = is_positive_definite(gathered.fit.blocks(design)[0])
-    return convex if design.sizes.exact else convex & (_misfit(design, gathered, budgeted) <= rules.GROSS_MISFIT)
+    return convex if design.problem.exact else convex & (_misfit(design, gathered, budgeted) <= tuning.GROSS_MISFIT)
 
 
 def is_concave(design: Design, gathered: Gathered) -> Array:
     """Whether the cost falls as some input grows, by far more than the fit's error."""
-    fit, dtype = gathered.fit, design.sizes.dtype
-    if design.sizes.linear:  # its weights were checked
+    fit, dtype = gathered.fit, design.problem.dtype
+    if design.problem.linear:  # its weights were checked
         return jnp.array(False)
-    margin = 3 * curvature_doubt(design, fit, gathered.blocks.astype(dtype)) * np.eye(design.sizes.m, dtype=dtype)
+    margin = 3 * curvature_doubt(design, fit, gathered.blocks.astype(dtype)) * np.eye(design.problem.m, dtype=dtype)
     return (gathered.blocks > 0) & all_finite(margin) & ~is_positive_definite(fit.blocks(design)[0] + margin)
 
 
-def judge_exact(sizes: Sizes, sound: Array, settled: Array, accurate: Array) -> Array:
+def judge_exact(problem: Description, sound: Array, settled: Array, accurate: Array) -> Array:
     """Exact costs leave only rounding to blame."""
-    out_of_stages = Status.NOT_CONVERGED if sizes.dtype == jnp.float64 else Status.LOW_PRECISION
+    out_of_stages = Status.NOT_CONVERGED if problem.dtype == jnp.float64 else Status.LOW_PRECISION
     return first_fault((sound & ~settled, out_of_stages), (~sound | ~accurate, Status.LOW_PRECISION))
 
 
 def judge(design: Design, gathered: Gathered, outcome: Outcome, budgeted: bool, tolerance: Any) -> Array:
-    sizes, fit = design.sizes, gathered.fit
-    if sizes.exact:
-        return judge_exact(sizes, outcome.sound, outcome.settled, outcome.accurate)
+    problem, fit = design.problem, gathered.fit
+    if problem.exact:
+        return judge_exact(problem, outcome.sound, outcome.settled, outcome.accurate)
     unsettled, poor = outcome.sound & ~outcome.settled, ~outcome.sound | ~outcome.accurate
     whole_cost = fit.typical_cost(design) + fit.constant(design) + outcome.rebated
-    rounding = rules.ROUNDING_MISFIT * jnp.finfo(sizes.dtype).eps * whole_cost
+    rounding = tuning.ROUNDING_MISFIT * jnp.finfo(problem.dtype).eps * whole_cost
     # Noise calls for bold exploration, beside whose cost a bend that biases the gain would look small.
-    share = fit.value(design) / fit.typical_cost(design) if budgeted and sizes.noisy else 1
+    share = fit.value(design) / fit.typical_cost(design) if budgeted and problem.noisy else 1
     if not budgeted:
-        share = jnp.maximum(tolerance / rules.SIMULATOR_TOLERANCE, 1)
-    misfit, rounded = _misfit(design, gathered, budgeted) > rules.MISFIT * share, fit.residual <= rounding
+        share = jnp.maximum(tolerance / tolerances.SIMULATOR_TOLERANCE, 1)
+    misfit, rounded = _misfit(design, gathered, budgeted) > tuning.MISFIT * share, fit.residual <= rounding
     return first_fault(
-        (gathered.hopeless & (not sizes.linear), Status.ENDED_EARLY),
-        (outcome.concave & (~misfit | sizes.noisy), Status.NOT_CONVEX),
+        (gathered.hopeless & (not problem.linear), Status.ENDED_EARLY),
+        (outcome.concave & (~misfit | problem.noisy), Status.NOT_CONVEX),
         (misfit & rounded, Status.LOW_PRECISION),
-        (misfit, Status.UNEXPECTED_NOISE if sizes.noisy and not budgeted else Status.NOT_QUADRATIC),
+        (misfit, Status.UNEXPECTED_NOISE if problem.noisy and not budgeted else Status.NOT_QUADRATIC),
         (unsettled & outcome.at_limit, Status.TOO_SHORT),
-        (poor & (budgeted or sizes.noisy), Status.TOO_NOISY),
+        (poor & (budgeted or problem.noisy), Status.TOO_NOISY),
         (unsettled, Status.NOT_CONVERGED),
         (~outcome.sound & rounded, Status.NOT_CONVEX),
         (poor & rounded, Status.LOW_PRECISION),
@@ -90,19 +93,21 @@ def look_for_noise(conclusion: Conclusion, stage: Stage, gain: Array, spread: Ar
 
     Either a repeat costs something else, or the seed fixes the noise and each episode's cost has the same curvature.
     """
-    sizes, oracle = stage.sizes, stage.oracle
-    if stage.open_horizon:  # long enough for the input to meet what is not linear
-        oracle = oracle.ahead(gain, jnp.array(_TEST_STEPS - 1, sizes.dtype), jnp.array(True))
+    problem, oracle = stage.problem, stage.oracle
+    if stage.plan.open_horizon:  # long enough for the input to meet what is not linear
+        oracle = oracle.ahead(gain, jnp.array(_TEST_STEPS - 1, problem.dtype), jnp.array(True))
     members = np.repeat(np.arange(_TEST_EPISODES, dtype=np.int32), len(_TEST_OFFSETS))
-    offsets = np.tile(_TEST_OFFSETS, _TEST_EPISODES).astype(sizes.dtype)[:, None] * spread.sum(axis=1)[None]
+    offsets = np.tile(_TEST_OFFSETS, _TEST_EPISODES).astype(problem.dtype)[:, None] * spread.sum(axis=1)[None]
 
     def test(state: tuple[Array, Array]) -> tuple[Array, Array]:
         def query(member: Array, offset: Array) -> Array:
-            noise = stage.noise.at(state[0], 1 + member).channel(SIDE_QUERIES)  # tied to the loop, so only played in it
+            noise = stage.stream.at(state[0], 1 + member).channel(
+                SIDE_QUERIES
+            )  # tied to the loop, so only played in it
             return oracle.play(oracle.draw(noise), gain, offset, 0)[1]
 
         up, level, down, up_again = oracle.loops.map(query, jnp.asarray(members), offsets).reshape(_TEST_EPISODES, -1).T
-        curvatures, allowed = up + down - 2 * level, rules.PARABOLA * norm(jnp.hypot(up - level, down - level))
+        curvatures, allowed = up + down - 2 * level, tuning.PARABOLA * norm(jnp.hypot(up - level, down - level))
         return state[0] - 1, (norm(up - up_again) > allowed) | (norm(curvatures - curvatures.mean()) < allowed)
 
     tests = (alive & (conclusion.status == Status.NOT_QUADRATIC.value)).astype(jnp.int32)
@@ -111,5 +116,5 @@ def look_for_noise(conclusion: Conclusion, stage: Stage, gain: Array, spread: Ar
     return conclusion._replace(
         status=jnp.where(noisy, Status.UNEXPECTED_NOISE.value, conclusion.status),
         queries=conclusion.queries + queries,
-        simulated_steps=conclusion.simulated_steps + queries.astype(sizes.dtype) * oracle.steps,
+        simulated_steps=conclusion.simulated_steps + queries.astype(problem.dtype) * oracle.steps,
     )

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from rhpg_jax._core import rules
 from rhpg_jax._methods.common.quadratic import Design, Fit
+from rhpg_jax._methods.least_squares import tuning
 from rhpg_jax._methods.least_squares.estimate import Estimate
 from rhpg_jax._numerics.factorizations import inverse
 from rhpg_jax._numerics.linalg import congruence, diagonal, take
@@ -36,6 +36,6 @@ def is_possible(fit: Fit) -> Array:
 def carried_error(previous: Estimate, estimate: Estimate, rollouts: Array) -> Array:
     """(m, n) what noise in the carried cost does to the gain, at a settled horizon of that many `rollouts`."""
     # The later half of that horizon moves the cost by under NOISY_STILL, which bounds what one rollout passes on.
-    passed_on = jnp.expm1(-4 * math.log(rules.NOISY_STILL) / rollouts) ** -0.5
+    passed_on = jnp.expm1(-4 * math.log(tuning.NOISY_STILL) / rollouts) ** -0.5
     shares = jnp.minimum(previous.state_errors / jnp.abs(diagonal(previous.cost_matrix)[:-1]), 1)
     return passed_on * jnp.abs(estimate.gain) * jnp.pad(jnp.nan_to_num(shares), (0, 1))[None]

@@ -9,7 +9,7 @@ from jax import Array
 from rhpg_jax._core import checks
 from rhpg_jax._core.pytree import frozen, is_traced
 from rhpg_jax._methods.common import optimizers
-from rhpg_jax._methods.common.settings import all_positive, check_gain_fits, check_no_horizon, first_gain
+from rhpg_jax._methods.common.settings import check_gain_fits, check_no_horizon, first_gain, settings_status
 from rhpg_jax._methods.policy_gradient.scales import (
     EPISODES,
     LENGTHENING,
@@ -20,8 +20,9 @@ from rhpg_jax._methods.policy_gradient.scales import (
     measure_scales,
 )
 from rhpg_jax._numerics.linalg import all_finite, norm
+from rhpg_jax._protocols.description import Description
 from rhpg_jax._protocols.loops import Recursion
-from rhpg_jax._protocols.method import Conclusion, Method, Report, Sizes, Stage
+from rhpg_jax._protocols.method import Conclusion, Method, Plan, Report, Stage, Start
 from rhpg_jax._status import Status, first_fault
 
 _LONGEST_MOVE = 0.2  # of a default step, in a survey's units; the edge of stability is at least about 1 away
@@ -95,7 +96,7 @@ class PolicyGradient(Method):
     rollout: Any
     batch: int
     _static = ("points", "batch")
-    _takes_small_steps = True
+    _max_stages = 64
 
     def __init__(
         self,
@@ -120,12 +121,12 @@ class PolicyGradient(Method):
             batch=checks.static_count("batch", batch),
         )
 
-    def _advance(self, state: _State, stage: Stage) -> tuple[_State, Report]:
-        sizes, oracle, course, scales = stage.sizes, stage.oracle, state.course, state.scales
+    def _step(self, state: _State, stage: Stage) -> tuple[_State, Report]:
+        problem, oracle, course, scales = stage.problem, stage.oracle, state.course, state.scales
 
         def draw(step: Array, member: Array) -> tuple[Any, Array]:
-            noise = stage.noise.at(step, member)
-            direction = noise.normal(course.gain.shape, sizes.dtype, skip=sizes.n)
+            noise = stage.stream.at(step, member)
+            direction = noise.normal(course.gain.shape, problem.dtype, skip=problem.n)
             return oracle.draw(noise), direction / norm(direction)
 
         def sample(iterate: _Iterate, drawn: Any) -> Array:
@@ -157,40 +158,40 @@ class PolicyGradient(Method):
         step, iterate = stage.loops.steps(recursion, state.step, state.iterate)
         queries = (step - state.step) * (self.batch * self.points)
         state = state._replace(step=step, iterate=iterate)
-        gain = self._answer(state, sizes)
+        gain = self._answer(state, problem)
         status = first_fault(((iterate.lost >= _LOST) | ~all_finite(gain), Status.DIVERGED))
-        share = (step - course.step).astype(sizes.dtype) / (state.end - course.step).astype(sizes.dtype)
+        share = (step - course.step).astype(problem.dtype) / (state.end - course.step).astype(problem.dtype)
         progress = jnp.where(step < state.end, jnp.minimum(share, 1 - 1e-6), 1)
-        steps = queries.astype(sizes.dtype) * course.length.astype(sizes.dtype)
+        steps = queries.astype(problem.dtype) * course.length.astype(problem.dtype)
         return state, Report(jnp.where(all_finite(gain), gain, course.gain), queries, status, progress, steps)
 
-    def _answer(self, state: _State, sizes: Sizes) -> Array:
+    def _answer(self, state: _State, problem: Description) -> Array:
         """Where estimates are noisy, the default steps end with their mean over the last stage (Polyak's)."""
         course, iterate = state.course, state.iterate
         if self.optimizer is not None:
             return optimizers.answer(iterate.optimizer_state, course.gain + iterate.drift)
-        mean = iterate.drift_sum / (state.step - course.step).astype(sizes.dtype)
-        return course.gain + jnp.where((state.end == self.steps) & self._is_noisy(sizes), mean, iterate.drift)
+        mean = iterate.drift_sum / (state.step - course.step).astype(problem.dtype)
+        return course.gain + jnp.where((state.end == self.steps) & self._is_noisy(problem), mean, iterate.drift)
 
-    def _is_noisy(self, sizes: Sizes) -> bool:
-        return self.points == 1 or sizes.noisy
+    def _is_noisy(self, problem: Description) -> bool:
+        return self.points == 1 or problem.noisy
 
     def _begin(self, before: Course, stage: Stage) -> tuple[_State, Report]:
-        sizes, zero = stage.sizes, jnp.zeros((), stage.sizes.dtype)
+        problem, zero = stage.problem, jnp.zeros((), stage.problem.dtype)
         course, costs, spent = self._choose_rollouts(before, stage, Spent(jnp.int32(0), zero))
         scales = Scales(jnp.ones_like(course.gain), zero + 1, zero, zero, zero)
         if self.radius is None or self.optimizer is None:
             survey = stage, course.gain, course.length, course.discount, course.units
-            scales, spent = measure_scales(*survey, costs if sizes.external else None, spent)
+            scales, spent = measure_scales(*survey, costs if problem.on_host else None, spent)
         # Stages stay short while the units grow, as they do when the gain leaves the edge of stability.
         growing = jnp.log(scales.units / before.units).mean() > _GROWTH
         span = jnp.where(before.discount < 1, 0, jnp.where(growing, course.span, 2 * course.span))
         scales = scales._replace(level=jnp.where(scales.level == 0, 1, scales.level))
         course = course._replace(units=scales.units)
-        scales, radius, rate, span = self._tune(scales, before, span, sizes)
+        scales, radius, rate, span = self._tune(scales, before, span, problem)
 
         left = self.steps - course.step
-        is_last = (span * jnp.where(course.discount == 1, 2, 1).astype(sizes.dtype) >= left.astype(sizes.dtype)) | (
+        is_last = (span * jnp.where(course.discount == 1, 2, 1).astype(problem.dtype) >= left.astype(problem.dtype)) | (
             stage.h == 0
         )
         end = course.step + jnp.where(is_last, left, span.astype(jnp.int32))
@@ -200,21 +201,23 @@ class PolicyGradient(Method):
         state = _State(course._replace(span=span), course.step, end, iterate, scales, radius, rate)
         return state, Report(course.gain, spent.queries, status, jnp.zeros(()), spent.steps)
 
-    def _tune(self, scales: Scales, before: Course, span: Array, sizes: Sizes) -> tuple[Scales, Array, Array, Array]:
+    def _tune(
+        self, scales: Scales, before: Course, span: Array, problem: Description
+    ) -> tuple[Scales, Array, Array, Array]:
         """The scales to use, the radius, the rate and the steps of a stage, by the rules in docs/methods.md."""
         entries, units = scales.units.size, scales.units
         noise = jnp.nan_to_num(jnp.maximum(scales.scatter, 0.5) if self.points == 1 else scales.jitter)
         if self.radius is None:
             # A slope is off by noise / radius, less as steps are averaged, and by radius^2.
-            rounding = float(jnp.finfo(sizes.dtype if sizes.linear else jnp.float32).eps)
+            rounding = float(jnp.finfo(problem.dtype if problem.linear else jnp.float32).eps)
             radius = jnp.minimum(jnp.cbrt(noise * entries / jnp.sqrt(1 + span * self.batch) + rounding), 0.5)
         else:  # one sphere, in the gain's own units
-            units, radius = jnp.full_like(units, units.min()), self.radius.astype(sizes.dtype) / units.min()
+            units, radius = jnp.full_like(units, units.min()), self.radius.astype(problem.dtype) / units.min()
         # The noise then makes the gain wander by about a sixth of a unit.
         rate = 1 / (1.5 + (2.5 + 20 * entries * (noise / radius) ** 2) / self.batch)
         settling = 6 * entries / rate  # steps that shrink the error about e^6 times, if the units fit
         span = jnp.maximum(span, settling)
-        if self._is_noisy(sizes):
+        if self._is_noisy(problem):
             rate *= jnp.sqrt(settling / span)
         elif self.radius is None:  # a survey can miss some curvature, so the one before gives a second opinion
             units = jnp.where(span > 3 * settling, jnp.minimum(units, before.units), units)
@@ -227,11 +230,11 @@ class PolicyGradient(Method):
         longest = jnp.where(
             (stage.depth == 0) & (course.discount == 1), checks.MAX_COUNT // 2, LENGTHENING * course.length
         )
-        share = jnp.where(course.discount == 1, 1e-3, 0.05).astype(stage.sizes.dtype)
+        share = jnp.where(course.discount == 1, 1e-3, 0.05).astype(stage.problem.dtype)
         length, costs, spent = choose_length(stage, course.gain, course.discount, course.length, longest, share, spent)
         return course._replace(length=length), costs, spent
 
-    def _conclude(self, memory: Course, state: _State, stage: Stage) -> tuple[Course, Conclusion]:
+    def _finish(self, memory: Course, state: _State, stage: Stage) -> tuple[Course, Conclusion]:
         course, iterate, last = state.course, state.iterate, state.end == self.steps
         course = course._replace(
             gain=course.gain + iterate.drift,
@@ -242,32 +245,32 @@ class PolicyGradient(Method):
         status = first_fault((last & (course.discount < 1), Status.DISCOUNTED))
         return course, Conclusion(0.0, last, status)  # no stage's gain is held behind another's
 
-    def _init(self, sizes: Sizes) -> Course:
-        gain, none = first_gain(self.initial_gain, sizes), jnp.int32(0)
+    def _init(self, plan: Plan) -> Start[Course]:
+        problem = plan.problem
+        gain, none = first_gain(self.initial_gain, problem), jnp.int32(0)
         optimizer_state = None if self.optimizer is None else optimizers.start(self.optimizer, gain)
         length = jnp.asarray(SHORTEST if self.rollout is None else self.rollout, jnp.int32)
-        one = jnp.ones((), sizes.dtype)
-        return Course(gain, 0 * gain, optimizer_state, none, 0 * one, one, length, jnp.full_like(gain, 0.1))
+        one = jnp.ones((), problem.dtype)
+        course = Course(gain, 0 * gain, optimizer_state, none, 0 * one, one, length, jnp.full_like(gain, 0.1))
+        return Start(course, settings_status(self.steps, self.radius, self.rollout), stable_gain=gain)
 
-    def _stable_start(self, sizes: Sizes) -> Array | None:
-        return first_gain(self.initial_gain, sizes)
-
-    def _learns_feedforward(self, sizes: Sizes) -> bool:
-        return True
-
-    def _check(self, sizes: Sizes, horizon: int | None) -> None:
+    def _plan(self, problem: Description, horizon: int | None) -> Plan:
+        problem = problem.with_feedforward()
         check_no_horizon(self, horizon, "it holds one gain, for as many steps as `rollout` says")
-        check_gain_fits(self.initial_gain, sizes)
-        if self.rollout is not None and not is_traced(self.rollout) and self.rollout > sizes.max_steps:
-            raise ValueError(f"rollout is {self.rollout}, but the problem allows max_steps={sizes.max_steps}.")
+        check_gain_fits(self.initial_gain, problem)
+        if self.rollout is not None and not is_traced(self.rollout) and self.rollout > problem.max_steps:
+            raise ValueError(f"rollout is {self.rollout}, but the problem allows max_steps={problem.max_steps}.")
+        entries = problem.m * problem.n
+        return Plan(
+            problem=problem,
+            open_horizon=True,
+            max_stages=self._max_stages,
+            small_steps=True,
+            numbers_per_run=8 * EPISODES * entries * problem.n * (problem.n + problem.m),
+            numbers_per_step=self.batch * (problem.n + entries),
+        )
 
-    def _fault(self) -> Array:
-        return first_fault((~all_positive(self.steps, self.radius, self.rollout), Status.BAD_SETTINGS))
-
-    def _working_size(self, sizes: Sizes, block: int) -> int:
-        entries = sizes.m * sizes.n
-        return max(8 * EPISODES * entries * sizes.n * (sizes.n + sizes.m), block * self.batch * (sizes.n + entries))
-
-    def _expected_queries(self, sizes: Sizes, horizon: int | None) -> int:
-        surveys = int(self.steps).bit_length() * EPISODES * (2 * sizes.m * sizes.n + 4)
+    def _expected_queries(self, plan: Plan, horizon: int | None) -> int:
+        problem = plan.problem
+        surveys = int(self.steps).bit_length() * EPISODES * (2 * problem.m * problem.n + 4)
         return int(self.steps) * self.batch * self.points + surveys

@@ -9,7 +9,7 @@ from rhpg_jax._core import checks
 from rhpg_jax._core.pytree import frozen
 from rhpg_jax._methods.policy_gradient.algorithm import Course, PolicyGradient
 from rhpg_jax._methods.policy_gradient.scales import EPISODES, LENGTHENING, Spent, costs_of, level_of
-from rhpg_jax._protocols.method import Sizes, Stage
+from rhpg_jax._protocols.method import Plan, Stage, Start
 
 _LEAST_GROWTH, _MOST_GROWTH = 2.5, 8.0  # of the cost, when the discount is raised
 _FIRST_DISCOUNT = 1e-8
@@ -42,11 +42,11 @@ class DiscountAnnealing(PolicyGradient):
     14.548
     """
 
-    _most_stages = 256
+    _max_stages = 256
 
     def _choose_rollouts(self, course: Course, stage: Stage, spent: Spent) -> tuple[Course, Array | None, Spent]:
         # A rollout that suits the old discount would hide a loop that the new one leaves unstable.
-        longer = jnp.minimum(LENGTHENING * course.length, min(stage.sizes.max_steps, checks.MAX_COUNT))
+        longer = jnp.minimum(LENGTHENING * course.length, min(stage.problem.max_steps, checks.MAX_COUNT))
 
         def bisect(state: _Search) -> _Search:
             """Turns 0 to 2 are at the old discount: before the last stage, after it, and with the longer rollout."""
@@ -72,8 +72,6 @@ class DiscountAnnealing(PolicyGradient):
         search = stage.while_loop(lambda state: ~state.done, bisect, start)
         return super()._choose_rollouts(course._replace(discount=search.low), stage, search.spent)
 
-    def _init(self, sizes: Sizes) -> Course:
-        return super()._init(sizes)._replace(discount=jnp.asarray(_FIRST_DISCOUNT, sizes.dtype))
-
-    def _stable_start(self, sizes: Sizes) -> None:
-        return None
+    def _init(self, plan: Plan) -> Start[Course]:
+        start = super()._init(plan)
+        return Start(start.memory._replace(discount=jnp.asarray(_FIRST_DISCOUNT, plan.problem.dtype)), start.status)

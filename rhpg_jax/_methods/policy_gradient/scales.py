@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from rhpg_jax._numerics.linalg import all_finite
-from rhpg_jax._protocols.method import SIDE_QUERIES, Stage
+from rhpg_jax._protocols.method import Stage
+from rhpg_jax._protocols.oracle import SIDE_QUERIES
 
 EPISODES = 8
 SHORTEST = 4  # steps of a rollout
@@ -46,16 +47,16 @@ def costs_of(stage: Stage, gain: Array, length: Array, discount: Array) -> Array
     """(EPISODES,)"""
 
     def cost(member: Array) -> Array:
-        episode = stage.oracle.draw(stage.noise.channel(SIDE_QUERIES).at(0, member))
+        episode = stage.oracle.draw(stage.stream.channel(SIDE_QUERIES).at(0, member))
         return stage.oracle.hold(episode, gain, length, discount)[1]
 
     return jax.vmap(cost)(jnp.arange(EPISODES, dtype=jnp.int32))
 
 
 def level_of(stage: Stage, costs: Array) -> Array:
-    """Their size. With affine sizes they may hold a constant, and then it is their scatter, if they have any."""
+    """Their size. With an affine problem they may hold a constant, and then it is their scatter, if they have any."""
     size = jnp.abs(costs).mean()
-    if not stage.sizes.affine:
+    if not stage.problem.affine:
         return size
     scatter = jnp.abs(costs - costs.mean()).mean()
     return jnp.where(scatter > 100 * jnp.finfo(costs.dtype).eps * size, jnp.minimum(2 * scatter, size), size)
@@ -69,21 +70,21 @@ def choose_length(
     It also stops once the cost grows at a steady, low rate, as under noise, and before the cost is infinite.
     Returns the length, and the costs (EPISODES,) at that length.
     """
-    sizes = stage.sizes
-    longest = jnp.minimum(longest, min(sizes.max_steps, 2**20 if sizes.exact else _LONGEST_INEXACT))
+    problem = stage.problem
+    longest = jnp.minimum(longest, min(problem.max_steps, 2**20 if problem.exact else _LONGEST_INEXACT))
 
     def double(state: Any) -> Any:
         length, old, added, spent, _, tried = state
         costs = costs_of(stage, gain, tried, discount)
         change, level = jnp.abs((costs - old).mean()), level_of(stage, costs)
-        varied = level_of(stage, costs - old) if sizes.affine and not sizes.noisy else change
-        steady = (change >= added) & (change <= level / 4) & sizes.noisy
+        varied = level_of(stage, costs - old) if problem.affine and not problem.noisy else change
+        steady = (change >= added) & (change <= level / 4) & problem.noisy
         finite = all_finite(costs) | (length == 0)
         done = ~finite | (varied <= share * level) | steady | (tried >= longest)
         length, costs = jnp.where(finite, tried, length), jnp.where(finite, costs, old)
         return length, costs, change, spent.plus(EPISODES, tried), done, jnp.minimum(2 * tried, longest)
 
-    unknown = jnp.full(EPISODES, jnp.nan, sizes.dtype)
+    unknown = jnp.full(EPISODES, jnp.nan, problem.dtype)
     first = jnp.minimum(jnp.maximum(last // 4, SHORTEST // 2), longest)
     start = jnp.int32(0), unknown, unknown[0], spent, jnp.array(False), first
     length, costs, _, spent, *_ = stage.while_loop(lambda state: ~state[4], double, start)
@@ -97,7 +98,7 @@ def measure_scales(
 
     `earlier` are the costs (EPISODES,) at this gain, if they have been asked for before.
     """
-    dtype, count = stage.sizes.dtype, gain.size
+    dtype, count = stage.problem.dtype, gain.size
     moves = np.vstack([np.zeros((1, count)), np.eye(count), -np.eye(count)]).reshape(-1, *gain.shape).astype(dtype)
 
     def attempt(state: Any) -> Any:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rhpg_jax._methods.common import optimizers
-from rhpg_jax._methods.least_squares.estimate import uncentred
+from rhpg_jax._methods.common.quadratic import uncentred
 from rhpg_jax._methods.rhpg.baseline import Baseline
 from rhpg_jax._methods.rhpg.error_bar import Gradients
 from rhpg_jax._methods.rhpg.scales import Survey
@@ -54,7 +54,7 @@ class Descent:
 
     def draw(self, step: Array, member: Array) -> tuple[Any, Array]:
         """An episode, which fixes x0, and the noise for the exploration."""
-        noise, (n, m, dtype) = self.stage.noise.at(step, member), self.stage.sizes[:3]
+        noise, (n, m, dtype) = self.stage.stream.at(step, member), self.stage.problem[:3]
         return self.stage.oracle.draw(noise), noise.normal(self.method.noise_shape(m, n), dtype, skip=n)
 
     def sample(self, iterate: Iterate, drawn: tuple[Any, Array]) -> _Sample:
@@ -95,17 +95,17 @@ class Descent:
 
     def for_plant(self, gain: Array) -> Array:
         survey = self.setting.survey
-        return gain if survey is None else uncentred(gain, survey.centre, self.stage.sizes)
+        return gain if survey is None else uncentred(gain, survey.centre, self.stage.problem)
 
     def _play(self, episode: Any, gain: Array, offset: Any, attempt: int) -> tuple[Array, Array]:
-        sizes, survey = self.stage.sizes, self.setting.survey
-        offset = jnp.broadcast_to(jnp.asarray(offset, sizes.dtype), (sizes.m,))
-        x0, cost = self.stage.oracle.play(episode, self.for_plant(jnp.asarray(gain, sizes.dtype)), offset, attempt)
-        return x0 - survey.centre if survey is not None and sizes.affine else x0, cost
+        problem, survey = self.stage.problem, self.setting.survey
+        offset = jnp.broadcast_to(jnp.asarray(offset, problem.dtype), (problem.m,))
+        x0, cost = self.stage.oracle.play(episode, self.for_plant(jnp.asarray(gain, problem.dtype)), offset, attempt)
+        return x0 - survey.centre if survey is not None and problem.affine else x0, cost
 
     def _beyond_expected(self, iterate: Iterate, x0: Array, cost: Array) -> Array:
         """What past queries predict says nothing of the gradient, and would only add noise."""
-        if self.setting.survey is not None and self.stage.sizes.affine:
+        if self.setting.survey is not None and self.stage.problem.affine:
             cost -= self.setting.survey.constant
         return cost if iterate.baseline is None else cost - iterate.baseline.predict(x0)
 
@@ -124,7 +124,7 @@ class Descent:
         sums, gradients, survey = iterate.cost_sums, iterate.gradients, self.setting.survey
         if gradients is not None and survey is not None:
             share = (step + 1).astype(mean.cost.dtype) * (1 / self.setting.steps.astype(mean.cost.dtype))
-            weight = share ** self.method._recency(self.stage.sizes)
+            weight = share ** self.method._recency(self.stage.problem)
             gradients = gradients.add(weight, mean.gradient, iterate.drift, survey)
         return iterate._replace(
             baseline=iterate.baseline and iterate.baseline.corrected(*mean.baseline_correction),

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rhpg_jax._core import rules
+from rhpg_jax._methods.common import tolerances
+from rhpg_jax._methods.rhpg import tuning
 from rhpg_jax._methods.rhpg.scales import Survey
 from rhpg_jax._numerics.factorizations import inverse
 from rhpg_jax._numerics.linalg import congruence, diagonal, matmul, norm, total
-from rhpg_jax._protocols.method import Sizes
+from rhpg_jax._protocols.description import Description
 
 _FARTHEST = 1000.0  # times its last change: where a gain is put that shows no sign of slowing down
 
@@ -95,29 +96,29 @@ def distance_by_gradients(gain: Array, drift: Array, sums: Gradients, survey: Su
 def distance_by_path(gain: Array, path: Path) -> Distance:
     """With no curvature to go by: the noise in the second half of the steps, or the way still to go at their pace."""
     path, late = path.visit(gain, jnp.ones((), gain.dtype)), gain - path.half
-    is_drifting = late**2 > rules.CHANCE_ERRORS**2 * path.jitter
+    is_drifting = late**2 > tolerances.CHANCE_ERRORS**2 * path.jitter
     ahead = jnp.abs(late) * jnp.maximum(_terms_left(jnp.abs(late), jnp.abs(path.half - path.quarter)), 1)
     error = jnp.where(is_drifting, ahead, jnp.sqrt(jnp.maximum(path.jitter, late**2)))
     return Distance(gain, error, error, jnp.zeros((), gain.dtype), jnp.zeros_like(gain))
 
 
-def whole_error(distance: Distance, trail: Trail, depth: Array, sizes: Sizes) -> tuple[Array, Trail]:
+def whole_error(distance: Distance, trail: Trail, depth: Array, problem: Description) -> tuple[Array, Trail]:
     """(m, n) the standard error, with what the earlier stages and the horizon's end add; and the trail from here."""
     # A cost-to-go that is off by some share moves the next optimum by at most half of that, in units of `reach`.
     passed_on = trail.excess / 4 * distance.reach
-    chance = rules.CHANCE_ERRORS * jnp.sqrt(distance.doubt**2 + trail.doubt**2)
+    chance = tolerances.CHANCE_ERRORS * jnp.sqrt(distance.doubt**2 + trail.doubt**2)
     change = jnp.maximum(jnp.abs(distance.optimum - trail.optimum) - chance, 0)
-    if sizes.affine:  # that column is about a centre that each stage finds anew
+    if problem.affine:  # that column is about a centre that each stage finds anew
         change = jnp.pad(change[:, :-1], ((0, 0), (0, 1)))
     # At worst the changes shrink as 1 / depth^2, and then about `depth` of them are still to come.
-    unfinished = change * jnp.minimum(_terms_left(norm(change), trail.change), depth.astype(sizes.dtype))
+    unfinished = change * jnp.minimum(_terms_left(norm(change), trail.change), depth.astype(problem.dtype))
     error = jnp.sqrt(distance.error**2 + passed_on**2 + unfinished**2)
     return error, Trail(distance.optimum, distance.doubt, norm(change), trail.excess + distance.excess)
 
 
-def is_accurate(gain: Array, error: Array, tolerance: Array, survey: Survey, sizes: Sizes) -> Array:
+def is_accurate(gain: Array, error: Array, tolerance: Array, survey: Survey, problem: Description) -> Array:
     """A feedforward is judged beside the inputs that the gain makes."""
-    allowed, n = tolerance.astype(sizes.dtype) / rules.GRADIENT_ERRORS, sizes.n - sizes.affine
+    allowed, n = tolerance.astype(problem.dtype) / tuning.GRADIENT_ERRORS, problem.n - problem.affine
     typical_input = jnp.sqrt(total(matmul(gain, survey.moment) * gain))
     return (norm(error[:, :n]) <= allowed * norm(gain[:, :n])) & (norm(error[:, n:]) <= allowed * typical_input)
 

@@ -15,20 +15,27 @@ from jax import Array
 from rhpg_jax._core import checks
 from rhpg_jax._core.pytree import select
 from rhpg_jax._methods.common import optimizers
-from rhpg_jax._methods.common.quadratic import first_spread
-from rhpg_jax._methods.common.settings import all_positive, check_gain_fits, check_sigma_fits, checked_sigma, first_gain
-from rhpg_jax._methods.least_squares.estimate import uncentred
+from rhpg_jax._methods.common.quadratic import first_spread, uncentred
+from rhpg_jax._methods.common.settings import (
+    check_gain_fits,
+    check_sigma_fits,
+    checked_sigma,
+    first_gain,
+    settings_status,
+)
 from rhpg_jax._methods.rhpg import error_bar as accuracy
 from rhpg_jax._methods.rhpg.algorithm import Descent, Iterate, Query, Setting
 from rhpg_jax._methods.rhpg.baseline import Baseline
 from rhpg_jax._methods.rhpg.scales import MAX_INPUTS, Survey, pilot_design, run_pilot
 from rhpg_jax._methods.rhpg.step_rules import StepRule, newton_rule, one_point_sigma
 from rhpg_jax._numerics.linalg import all_finite
-from rhpg_jax._protocols.method import Conclusion, Method, Report, Sizes, Stage
+from rhpg_jax._protocols.description import Description
+from rhpg_jax._protocols.loops import LONGEST_BLOCK
+from rhpg_jax._protocols.method import Conclusion, Method, Plan, Report, Stage, Start
 from rhpg_jax._status import Status, first_fault
 
 # A default sigma follows the costs of this many steps. Blocks divide it, so they do not affect results.
-EPOCH = 128
+EPOCH = LONGEST_BLOCK
 _MAX_BATCH = 2**20
 _SETTINGS = ("steps", "sigma", "optimizer", "step_scale", "batch", "baseline", "warm_start", "initial_gain")
 
@@ -80,8 +87,6 @@ class GradientMethod(Method):
     """
 
     _static = ("batch", "baseline", "warm_start")
-    _gives_error = True
-    _takes_small_steps = True
     _is_one_point: ClassVar[bool] = True  # the whole cost is noise in an estimate, so sigma follows it
 
     steps: Any
@@ -150,12 +155,12 @@ class GradientMethod(Method):
     def _default_sigma(self, survey: Survey) -> Array:
         return one_point_sigma(survey)
 
-    def _default_rule(self, survey: Survey, sigma: Array, sizes: Sizes) -> StepRule:
+    def _default_rule(self, survey: Survey, sigma: Array, problem: Description) -> StepRule:
         return newton_rule(survey, sigma, self.batch, self.baseline)
 
-    def _recency(self, sizes: Sizes) -> int:
+    def _recency(self, problem: Description) -> int:
         """The error bar weighs step i by i to this power. Where noise shrinks with the error, only late steps count."""
-        return 1 if sizes.noisy or (self._is_one_point and not self.baseline) else 8
+        return 1 if problem.noisy or (self._is_one_point and not self.baseline) else 8
 
     def _checked(self) -> Self:
         """A subclass may have set the settings itself, as a dataclass does."""
@@ -168,20 +173,20 @@ class GradientMethod(Method):
         GradientMethod.__init__(checked, **settings)
         return checked
 
-    def _learns_feedforward(self, sizes: Sizes) -> bool:
+    def _learns_feedforward(self, problem: Description) -> bool:
         """By default, unless the optimizer or the estimator may have been made for a gain of shape (m, n)."""
         if self._feedforward is not None or self.optimizer is not None:
             return bool(self._feedforward)
-        m, n = sizes.m, sizes.n + 1
+        m, n = problem.m, problem.n + 1
 
         def try_wider_gain(x0: Array, gain: Array) -> Array:
-            noise = jnp.ones(self.noise_shape(m, n), sizes.dtype)
-            survey = Survey(x0[0], jnp.eye(m, dtype=sizes.dtype), jnp.diag(x0), x0, x0[0])
-            sigma = self._default_sigma(survey) if self.sigma is None else self.sigma.astype(sizes.dtype)
+            noise = jnp.ones(self.noise_shape(m, n), problem.dtype)
+            survey = Survey(x0[0], jnp.eye(m, dtype=problem.dtype), jnp.diag(x0), x0, x0[0])
+            sigma = self._default_sigma(survey) if self.sigma is None else self.sigma.astype(problem.dtype)
             return self.estimate(lambda *_, **__: (x0, x0[0]), gain, noise, sigma)
 
         try:
-            shapes = (jax.ShapeDtypeStruct(shape, sizes.dtype) for shape in [(n,), (m, n)])
+            shapes = (jax.ShapeDtypeStruct(shape, problem.dtype) for shape in [(n,), (m, n)])
             return jax.eval_shape(try_wider_gain, *shapes).shape == (m, n)
         except (TypeError, ValueError, IndexError):
             return False
@@ -190,61 +195,65 @@ class GradientMethod(Method):
     def _needs_pilot(self) -> bool:
         return self.sigma is None or self.optimizer is None or self.baseline or self._tolerance is not None
 
-    def _check(self, sizes: Sizes, horizon: int | None) -> None:
-        m = sizes.m
+    def _plan(self, problem: Description, horizon: int | None) -> Plan:
+        m = problem.m
         if horizon is None:
             raise ValueError(f"{type(self).__name__} needs horizon=; only LeastSquares can choose its own.")
         if self.steps.shape not in [(), (horizon,)]:
             raise ValueError(f"steps has shape {self.steps.shape}, but it must be a number or {(horizon,)}.")
-        check_sigma_fits(self.sigma, sizes)
-        check_gain_fits(self.initial_gain, sizes)
+        check_sigma_fits(self.sigma, problem)
+        check_gain_fits(self.initial_gain, problem)
         if self._needs_pilot and m > MAX_INPUTS:
             raise ValueError(
                 f"Pilot queries handle at most {MAX_INPUTS} inputs, but the problem has {m}: give both the "
                 "exploration and the optimizer, and no baseline or tolerance."
             )
-
-    def _fault(self) -> Array:
-        return first_fault(
-            (~all_positive(self.steps, self.sigma, self.step_scale, self._tolerance), Status.BAD_SETTINGS)
+        if problem.has_offset and self._learns_feedforward(problem):
+            problem = problem.with_feedforward()
+        design = pilot_design(problem)
+        pilot = 4 * design.queries * (design.terms + problem.n) if self._needs_pilot else 0
+        return Plan(
+            problem=problem,
+            open_horizon=False,
+            gives_error=True,
+            small_steps=True,
+            numbers_per_run=max(pilot, 4 * problem.n * (problem.n + self.batch * m)),
+            numbers_per_step=self.batch * (problem.n + math.prod(self.noise_shape(m, problem.n))),
         )
 
-    def _working_size(self, sizes: Sizes, block: int) -> int:
-        design = pilot_design(sizes)
-        pilot = 4 * design.queries * (design.terms + sizes.n) if self._needs_pilot else 0
-        draws = block * self.batch * (sizes.n + math.prod(self.noise_shape(sizes.m, sizes.n)))
-        return max(pilot, draws + 4 * sizes.n * (sizes.n + self.batch * sizes.m))
-
-    def _expected_queries(self, sizes: Sizes, horizon: int | None) -> int:
+    def _expected_queries(self, plan: Plan, horizon: int | None) -> int:
+        problem = plan.problem
         steps = int(np.broadcast_to(self.steps, horizon or 1).sum(dtype=np.int64))
-        pilots = (horizon or 1) * pilot_design(sizes).queries * self._needs_pilot
-        return steps * self.batch * (1 if self._is_one_point else 2) + pilots + sizes.audit_queries
+        pilots = (horizon or 1) * pilot_design(problem).queries * self._needs_pilot
+        return steps * self.batch * (1 if self._is_one_point else 2) + pilots + problem.check_episodes
 
-    def _init(self, sizes: Sizes) -> _Memory:
-        gain = first_gain(self.initial_gain, sizes)
-        return _Memory(gain, first_spread(sizes) if self._needs_pilot else None, accuracy.Trail.start(gain))
+    def _init(self, plan: Plan) -> Start[_Memory]:
+        problem = plan.problem
+        gain = first_gain(self.initial_gain, problem)
+        memory = _Memory(gain, first_spread(problem) if self._needs_pilot else None, accuracy.Trail.start(gain))
+        return Start(memory, settings_status(self.steps, self.sigma, self.step_scale, self._tolerance))
 
     def _begin(self, memory: _Memory, stage: Stage) -> tuple[_State, Report]:
-        sizes, gain, spread, zero = (
-            stage.sizes,
+        problem, gain, spread, zero = (
+            stage.problem,
             memory.first_gain,
             memory.pilot_spread,
-            jnp.zeros((), stage.sizes.dtype),
+            jnp.zeros((), stage.problem.dtype),
         )
         survey: Any = None
         queries = status = jnp.int32(0)
         evidence: Any = accuracy.Path.start(gain)
         if spread is not None:
             survey, spread, queries, status = run_pilot(stage, gain, spread)
-            gain, evidence = uncentred(gain, -survey.centre, sizes), accuracy.Gradients.none(gain)
+            gain, evidence = uncentred(gain, -survey.centre, problem), accuracy.Gradients.none(gain)
         evidence = evidence if stage.stop is None else None
-        sigma = self._default_sigma(survey) if self.sigma is None else self.sigma.astype(sizes.dtype)
-        rule = self._default_rule(survey, sigma, sizes) if self.optimizer is None else None
+        sigma = self._default_sigma(survey) if self.sigma is None else self.sigma.astype(problem.dtype)
+        rule = self._default_rule(survey, sigma, problem) if self.optimizer is None else None
         iterate = Iterate(
             drift=jnp.zeros_like(gain),
             optimizer_state=None if self.optimizer is None else optimizers.start(self.optimizer, gain),
             baseline=Baseline.zero(survey.moment) if self.baseline else None,
-            cost_sums=(zero, zero) if self._sigma_follows_costs or not sizes.exact else None,
+            cost_sums=(zero, zero) if self._sigma_follows_costs or not problem.exact else None,
             gradients=None,
         )
         setting = Setting(gain, self.steps if self.steps.ndim == 0 else self.steps[stage.h], sigma, rule, survey)
@@ -252,9 +261,9 @@ class GradientMethod(Method):
             memory.first_gain, queries, status, zero
         )
 
-    def _advance(self, state: _State, stage: Stage) -> tuple[_State, Report]:
+    def _step(self, state: _State, stage: Stage) -> tuple[_State, Report]:
         """A block of steps. If the gain overflows in it, the run keeps the gain from before."""
-        setting, iterate, evidence, dtype = state.setting, state.iterate, state.evidence, stage.sizes.dtype
+        setting, iterate, evidence, dtype = state.setting, state.iterate, state.evidence, stage.problem.dtype
         descent = Descent(self, setting, stage)
         if isinstance(evidence, accuracy.Gradients):
             iterate = iterate._replace(gradients=evidence.none(setting.anchor))
@@ -262,7 +271,7 @@ class GradientMethod(Method):
 
         share = step.astype(dtype) / setting.steps.astype(dtype)
         progress = jnp.where(descent.unfinished(step, moved), jnp.minimum(share, 1 - 1e-6), 1)
-        status = _overflow(descent.answer(moved), moved.cost_sums, stage.sizes)
+        status = _overflow(descent.answer(moved), moved.cost_sums, stage.problem)
         gain = jnp.where(status == 0, descent.answer(moved), descent.answer(iterate))
         anchor = setting.anchor + moved.drift
         if isinstance(evidence, accuracy.Gradients):
@@ -292,7 +301,7 @@ class GradientMethod(Method):
         iterate = state.iterate._replace(cost_sums=jax.tree.map(jnp.zeros_like, sums))
         return select(state.step % EPOCH == 0, state._replace(setting=setting, iterate=iterate), state)
 
-    def _conclude(self, memory: _Memory, state: _State, stage: Stage) -> tuple[_Memory, Conclusion]:
+    def _finish(self, memory: _Memory, state: _State, stage: Stage) -> tuple[_Memory, Conclusion]:
         setting, evidence, survey = state.setting, state.evidence, state.setting.survey
         descent = Descent(self, setting, stage)
         gain = descent.answer(state.iterate)
@@ -306,17 +315,17 @@ class GradientMethod(Method):
         else:
             assert survey is not None
             distance = accuracy.distance_by_gradients(gain, gain - setting.anchor, evidence, survey)
-        error, trail = accuracy.whole_error(distance, memory.trail, stage.depth, stage.sizes)
+        error, trail = accuracy.whole_error(distance, memory.trail, stage.depth, stage.problem)
         error = jnp.maximum(error, jnp.finfo(gain.dtype).eps * jnp.abs(gain))
         missed: Any = False
         if self._tolerance is not None and survey is not None:
-            missed = (stage.h == 0) & ~accuracy.is_accurate(gain, error, self._tolerance, survey, stage.sizes)
+            missed = (stage.h == 0) & ~accuracy.is_accurate(gain, error, self._tolerance, survey, stage.problem)
         return memory._replace(trail=trail), Conclusion(status=first_fault((missed, Status.INACCURATE)), error=error)
 
 
-def _overflow(gain: Array, cost_sums: tuple[Array, Array] | None, sizes: Sizes) -> Array:
-    if sizes.exact or cost_sums is None:
+def _overflow(gain: Array, cost_sums: tuple[Array, Array] | None, problem: Description) -> Array:
+    if problem.exact or cost_sums is None:
         return first_fault((~all_finite(gain), Status.DIVERGED))
     # Only plain Python ends an episode early; elsewhere an infinite cost is an overflow.
-    ended_early = sizes.external & (cost_sums[0] == jnp.inf)
+    ended_early = problem.on_host & (cost_sums[0] == jnp.inf)
     return first_fault((ended_early, Status.ENDED_EARLY), (~all_finite(gain, cost_sums[0]), Status.NON_FINITE_COST))

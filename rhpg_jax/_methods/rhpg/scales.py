@@ -16,7 +16,9 @@ from rhpg_jax._methods.common.quadratic import (
 )
 from rhpg_jax._numerics.factorizations import inverse
 from rhpg_jax._numerics.linalg import all_finite, congruence, diagonal, every, quadratic_form
-from rhpg_jax._protocols.method import SIDE_QUERIES, Sizes, Stage
+from rhpg_jax._protocols.description import Description
+from rhpg_jax._protocols.method import Stage
+from rhpg_jax._protocols.oracle import SIDE_QUERIES
 from rhpg_jax._status import Status, first_fault
 
 MAX_INPUTS = 40
@@ -29,8 +31,8 @@ class Survey(NamedTuple):
     level: Array
     curvature: Array  # (m, m)
     moment: Array  # (n, n) the mean of x0 x0', with x0 counted from `centre`
-    centre: Array  # (n,) 0 unless the sizes are affine
-    constant: Array  # of the cost; if the sizes are affine, it is left out of `level`
+    centre: Array  # (n,) 0 unless the problem is affine
+    constant: Array  # of the cost; if the problem is affine, it is left out of `level`
 
 
 class _Attempt(NamedTuple):
@@ -40,19 +42,21 @@ class _Attempt(NamedTuple):
     settled: Array  # another attempt would not help
 
 
-def pilot_design(sizes: Sizes) -> Design:
-    n, m = sizes.n, sizes.m
+def pilot_design(problem: Description) -> Design:
+    n, m = problem.n, problem.m
     if n + m <= _MAX_FULL_FIT:
-        return Design(sizes, 2 * unknowns(n + m) + 18, states=n, intercept=True)
-    return Design(sizes, 32 * unknowns(m) + 8 * n, states=0, intercept=True)
+        return Design(problem, 2 * unknowns(n + m) + 18, states=n, intercept=True)
+    return Design(problem, 32 * unknowns(m) + 8 * n, states=0, intercept=True)
 
 
 def run_pilot(stage: Stage, gain: Array, spread: Array) -> tuple[Survey, Array, Array, Array]:
     """The survey, the exploration (m, m) for the next stage's pilot, the number of queries, and a status."""
-    design, n = pilot_design(stage.sizes), stage.sizes.n
+    design, n = pilot_design(stage.problem), stage.problem.n
 
     def attempt(last: _Attempt) -> _Attempt:
-        fit = fit_block(design, stage.oracle, stage.noise.at(last.number).channel(SIDE_QUERIES), gain, last.next_spread)
+        fit = fit_block(
+            design, stage.oracle, stage.stream.at(last.number).channel(SIDE_QUERIES), gain, last.next_spread
+        )
         curvature = congruence(fit.blocks(design)[0], inverse(last.next_spread))
         survey = Survey(_level(design, fit), curvature, fit.scatter, fit.centre, fit.coefficients[-1])
         next_spread, balanced = rebalance(design, fit, last.next_spread)
@@ -64,7 +68,7 @@ def run_pilot(stage: Stage, gain: Array, spread: Array) -> tuple[Survey, Array, 
     survey = last.survey
     status = first_fault(
         (is_degenerate(survey.moment), Status.DEGENERATE_X0),
-        (stage.sizes.external & (survey.level == jnp.inf), Status.ENDED_EARLY),
+        (stage.problem.on_host & (survey.level == jnp.inf), Status.ENDED_EARLY),
         (~all_finite(*survey), Status.NON_FINITE_COST),
         (~every(diagonal(survey.curvature) > 0), Status.NOT_CONVEX),
     )
@@ -72,8 +76,8 @@ def run_pilot(stage: Stage, gain: Array, spread: Array) -> tuple[Survey, Array, 
 
 
 def _level(design: Design, fit: Fit) -> Array:
-    """The size of a cost without exploration. With affine sizes, of how far it strays from the constant."""
-    if not design.sizes.affine:
+    """The size of a cost without exploration. With an affine problem, of how far it strays from the constant."""
+    if not design.problem.affine:
         return fit.value(design) + fit.constant(design) + fit.residual
     if not design.states:
         return fit.residual

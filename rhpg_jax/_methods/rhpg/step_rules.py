@@ -1,4 +1,4 @@
-"""The default exploration and step sizes, from a pilot's survey. docs/gradients.md derives them."""
+"""The default exploration and step problem, from a pilot's survey. docs/gradients.md derives them."""
 
 from typing import NamedTuple
 

@@ -12,7 +12,7 @@ from rhpg_jax._methods.rhpg.gradient_method import GradientMethod
 from rhpg_jax._methods.rhpg.scales import Survey
 from rhpg_jax._methods.rhpg.step_rules import StepRule, two_point_radius, two_point_rule
 from rhpg_jax._numerics.linalg import dot
-from rhpg_jax._protocols.method import Sizes
+from rhpg_jax._protocols.description import Description
 
 
 class TwoPoint(GradientMethod):
@@ -80,5 +80,5 @@ class TwoPoint(GradientMethod):
     def _default_sigma(self, survey: Survey) -> Array:
         return two_point_radius(survey)
 
-    def _default_rule(self, survey: Survey, sigma: Array, sizes: Sizes) -> StepRule:
-        return two_point_rule(survey, sigma, self.batch, sizes.exact)
+    def _default_rule(self, survey: Survey, sigma: Array, problem: Description) -> StepRule:
+        return two_point_rule(survey, sigma, self.batch, problem.exact)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rhpg_jax._numerics.random_stream import Noise
+from rhpg_jax._numerics.random_stream import RandomStream
 from rhpg_jax._problems.host.trials import Schedule, Trajectory, Trial
 from rhpg_jax._protocols.problem import control
+from rhpg_jax._tracing.devices import default_devices
 
 
 def play_apart(problem: Any, trials: Sequence[Trial]) -> Generator[tuple[int, Trajectory], None, None]:
@@ -31,7 +32,7 @@ def play_apart(problem: Any, trials: Sequence[Trial]) -> Generator[tuple[int, Tr
 @jax.jit
 def _episode(problem: Any, seed: Array, gains: Array, steps: Array, reach: Array) -> tuple[Array, Array, Array]:
     """Rows of a state and the input and cost that led to it; the terminal cost; and the steps taken."""
-    plant = problem._open(problem._draw(Noise.start(seed, seed)), 0)
+    plant = problem._open(problem._draw(RandomStream.start(seed, seed)), 0)
 
     def going(carry: Any) -> Array:
         state, _, time = carry
@@ -47,3 +48,11 @@ def _episode(problem: Any, seed: Array, gains: Array, steps: Array, reach: Array
     rows = rows.at[0, : problem.n].set(plant.observe(plant.start))
     state, rows, taken = lax.while_loop(going, step, (plant.start, rows, jnp.int32(0)))
     return rows, plant.terminal(state), taken
+
+
+def is_better_compiled_apart(operations: int) -> bool:
+    """Whether a simulator's step of this size should be a program of its own, called from Python for each episode.
+
+    On a CPU, each copy of it in the solver takes seconds to compile, and a call adds little to an episode.
+    """
+    return operations > 2000 and default_devices(single=True)[0].platform == "cpu"

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rhpg_jax._core import rules
 from rhpg_jax._core.counter import Counter
+from rhpg_jax._problems import tuning
 from rhpg_jax._problems.host.bridge import Batch
 from rhpg_jax._problems.host.trials import Player
 from rhpg_jax._protocols.result import Result
@@ -127,8 +127,8 @@ class Host(int):
 
 
 def _is_saturated(entries: list[Entry], status: Status) -> bool:
-    recent = [entry for entry in entries if entry.steps][-rules.RECENT_EPISODES :]
+    recent = [entry for entry in entries if entry.steps][-tuning.RECENT_EPISODES :]
     if status not in _NOT_FROM_CLIPPING:
-        return sum(entry.clipped_steps > 0 for entry in recent) > rules.CLIPPED_EPISODES * len(recent)
+        return sum(entry.clipped_steps > 0 for entry in recent) > tuning.CLIPPED_EPISODES * len(recent)
     clipped, steps = sum(entry.clipped_steps for entry in recent), sum(entry.steps for entry in recent)
-    return status == Status.OK and clipped > rules.CLIPPED_STEPS * steps
+    return status == Status.OK and clipped > tuning.CLIPPED_STEPS * steps

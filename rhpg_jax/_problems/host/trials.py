@@ -9,7 +9,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from rhpg_jax._protocols.problem import Recording, Tail, control
+from rhpg_jax._protocols.oracle import Recording
+from rhpg_jax._protocols.problem import Tail, control
 
 
 class Policy(Protocol):
@@ -77,11 +78,11 @@ def ask_cost(max_steps: int, tail: Tail, seed: np.ndarray, gain: np.ndarray, off
     def answer(played: Trajectory) -> tuple[np.ndarray, float]:
         if played.ended_early or np.isnan(played.total):
             return played.states[0], np.inf if played.ended_early else np.nan
-        if tail.surcharge is None:
+        if tail.added_cost is None:
             return played.states[0], played.total
         with np.errstate(all="ignore"):
-            surcharge = float(tail.surcharge.cost(played.states[-2])) + float(tail.surcharge.per_step) * len(gains)
-        return played.states[0], played.total + surcharge
+            added_cost = float(tail.added_cost.cost(played.states[-2])) + float(tail.added_cost.per_step) * len(gains)
+        return played.states[0], played.total + added_cost
 
     return Trial(int(seed), len(gains), Schedule(gains, offset[None]), tail.repeats is not None), answer
 
@@ -111,7 +112,7 @@ def ask_recording(
         spare = len(offsets) - len(played.costs)
         states, inputs = (np.pad(rows, ((0, spare), (0, 0))) for rows in (played.states, played.inputs))
         costs = np.pad(played.costs, (0, spare))
-        return Recording(states, inputs, costs, played.total, len(played.costs), played.ended_early)
+        return Recording._make((states, inputs, costs, played.total, len(played.costs), played.ended_early))
 
     length = min(int(steps), len(offsets))
     return Trial(int(seed), length, Schedule([gain] * length, offsets, reach)), answer

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rhpg_jax._core import checks, rules
+from rhpg_jax._core import checks
 from rhpg_jax._core.pytree import frozen
+from rhpg_jax._problems import tuning
 from rhpg_jax._problems.host.trials import Player, Trajectory, Trial
 from rhpg_jax._problems.stepwise import Hosted
 
@@ -89,7 +90,7 @@ def _play(episode: Episode, n: int, trial: Trial) -> Trajectory:
     costs = told[:steps] if told.size > 1 else np.full(steps, np.nan)
     total = float(told.sum())
     missing = trial.steps - steps
-    if missing and (np.abs(states[-1]) <= rules.AT_REST * np.abs(states).max(axis=0)).all():  # nothing more to come
+    if missing and (np.abs(states[-1]) <= tuning.AT_REST * np.abs(states).max(axis=0)).all():  # nothing more to come
         states, inputs = states + states[-1:] * missing, inputs + inputs[-1:] * missing
         costs, missing = np.pad(costs, (0, missing)), 0
     ended_early = missing > 0 and not np.isnan(total)

@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from rhpg_jax._controllers.controller import Wiring
 from rhpg_jax._core.pytree import frozen
 from rhpg_jax._numerics.linalg import matmul, quadratic_form
-from rhpg_jax._numerics.random_stream import Noise
+from rhpg_jax._numerics.random_stream import RandomStream
 from rhpg_jax._problems.host import bridge
 from rhpg_jax._problems.host.trials import Player
 from rhpg_jax._problems.rollout import Plant, record
@@ -22,6 +22,7 @@ from rhpg_jax._problems.stepwise import Stepwise
 from rhpg_jax._problems.wrappers.choose_window import Survey, survey
 from rhpg_jax._problems.wrappers.filtered import ask_watch, play_through
 from rhpg_jax._problems.wrappers.sensor import Sensor
+from rhpg_jax._protocols.description import Description
 from rhpg_jax._protocols.problem import control
 from rhpg_jax._protocols.result import History, Result
 from rhpg_jax._status import Status
@@ -78,21 +79,14 @@ class Augmented(Stepwise):
         return self._wiring.window - 1
 
     @property
-    def _noisy(self) -> bool:
-        return self._plant._noisy or (self._sensor is not None and self._sensor.noise is not None)
-
-    @property
-    def _linear(self) -> bool:
-        return self._plant._linear and (self._sensor is None or self._sensor.function is None)
-
-    @property
-    def _affine(self) -> bool:
-        return self._plant._affine or self._has_setpoint or not self._linear
-
-    @property
-    def _exact(self) -> bool:
-        hides = self._survey is not None and self._survey.hides_a_mode
-        return self._linear and not (self._noisy or self._affine or hides)
+    def _description(self) -> Description:
+        plant, sensor = self._plant._description, self._sensor
+        noisy = plant.noisy or (sensor is not None and sensor.noise is not None)
+        linear = plant.linear and (sensor is None or sensor.function is None)
+        has_offset = plant.has_offset or self._has_setpoint or not linear
+        hides_a_mode = self._survey is not None and self._survey.hides_a_mode
+        exact = linear and not (noisy or has_offset or hides_a_mode)
+        return super()._description._replace(noisy=noisy, linear=linear, exact=exact, has_offset=has_offset)
 
     def _fault(self) -> Array:
         fault = self._plant._fault()
@@ -106,10 +100,10 @@ class Augmented(Stepwise):
         completed._assemble(self._plant, self._sensor, found.window, self._wiring, self._weight, self._has_setpoint)
         return completed._with(n=len(found.basis) + len(self._weight), _survey=found)
 
-    def _draw(self, noise: Noise) -> Any:
+    def _draw(self, stream: RandomStream) -> Any:
         if self._on_host:
-            return super()._draw(noise)
-        return self._plant._draw(noise), noise.channel(self._channel).branch()
+            return super()._draw(stream)
+        return self._plant._draw(stream), stream.channel(self._channel).branch()
 
     @property
     def _channel(self) -> int:
@@ -164,15 +158,13 @@ class Augmented(Stepwise):
     def _player(self) -> Player:
         return functools.partial(play_through, self._plant._player, self._with(_plant=None))
 
-    @property
-    def _audit_queries(self) -> int:
-        return 0 if self._linear else super()._audit_queries
-
-    def _audit(self, gain: Array, noise: Noise, steps: Array | None = None, slowest: Array | None = None) -> Array:
+    def _check_stability(
+        self, gain: Array, stream: RandomStream, steps: Array | None = None, slowest: Array | None = None
+    ) -> Array:
         """As an LQR does, a linear loop tells without a query."""
-        if not self._linear:
-            return super()._audit(gain, noise, steps, slowest)
-        plant = self._open(self._draw(noise), 0)
+        if not self._description.linear:
+            return super()._check_stability(gain, stream, steps, slowest)
+        plant = self._open(self._draw(stream), 0)
         start, unravel = ravel_pytree(plant.start)
 
         def loop(flat: Array) -> Array:

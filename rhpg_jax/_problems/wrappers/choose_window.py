@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rhpg_jax._core import rules
 from rhpg_jax._core.pytree import Pytree, frozen, is_traced
-from rhpg_jax._numerics.random_stream import Noise
+from rhpg_jax._numerics.random_stream import RandomStream
+from rhpg_jax._problems import tuning
 from rhpg_jax._problems.stepwise import Stepwise
 from rhpg_jax._problems.wrappers import windows
 from rhpg_jax._problems.wrappers.sensor import Sensor
-from rhpg_jax._protocols.problem import Recording
+from rhpg_jax._protocols.oracle import Recording
 from rhpg_jax._status import Status
 
 _LONGEST = 16  # the window that is looked for, unless a plant has more states
@@ -99,7 +99,7 @@ class _Surveyor:
 
     def look(self, window: int | None) -> Survey:
         plant, scale = self.plant, self.input_scale()
-        noisy, eps = plant._noisy or self.sensor.noise is not None, float(jnp.finfo(plant.dtype).eps)
+        noisy, eps = plant._description.noisy or self.sensor.noise is not None, float(jnp.finfo(plant.dtype).eps)
         longest = min(max(_LONGEST, plant.n, window or 0), plant.max_steps - 1)
         length = longest if noisy else min(max(plant.n + 1, window or 0), longest)
         while True:
@@ -118,11 +118,11 @@ class _Surveyor:
         rank = max(int(needs.ranks[window - 1]) + (window - 1) * plant.m, 1)
         radius = windows.hidden_radius(states, outputs, inputs)
         fault = suspicion = Status.OK
-        if radius is not None and (radius >= 1 - rules.HIDDEN_MARGIN or not needs.noisy):
+        if radius is not None and (radius >= 1 - tuning.HIDDEN_MARGIN or not needs.noisy):
             suspicion = Status.HIDDEN_MODE
         elif window < needs.window and not needs.noisy:
             suspicion = Status.WINDOW_TOO_SHORT
-        if radius is not None and radius >= 1 - rules.SURVEY_ROUNDINGS * eps and needs.clear and not needs.noisy:
+        if radius is not None and radius >= 1 - tuning.SURVEY_ROUNDINGS * eps and needs.clear and not needs.noisy:
             fault = Status.HIDDEN_MODE
         elif window < needs.least:
             fault = suspicion = Status.WINDOW_TOO_SHORT
@@ -142,7 +142,7 @@ def _assume(plant: Stepwise, sensor: Sensor, window: int | None) -> Survey:
     """Traced numbers can fix no shape, so the window is taken to show as much of the state as it could."""
     if window is None:
         raise ValueError("The plant is traced, so its window cannot be found from data: give OutputFeedback a window.")
-    noisy, scale = plant._noisy or sensor.noise is not None, np.full(plant.m, _first_scale(plant))
+    noisy, scale = plant._description.noisy or sensor.noise is not None, np.full(plant.m, _first_scale(plant))
     rank = (window * sensor.size if noisy else min(window * sensor.size, plant.n)) + (window - 1) * plant.m
     count = 4 * window * (sensor.size + plant.m) + 16
     inputs = (3**0.5 * scale * np.random.default_rng(0).uniform(-1, 1, (count, window, plant.m))).astype(plant.dtype)
@@ -153,11 +153,11 @@ def _assume(plant: Stepwise, sensor: Sensor, window: int | None) -> Survey:
 
 
 def _first_scale(plant: Stepwise) -> float:
-    return 1.0 if plant._linear else 0.01
+    return 1.0 if plant._description.linear else 0.01
 
 
-def _stream(number: int) -> Noise:
-    return Noise.start(jnp.uint32(number), jnp.uint32(0))
+def _stream(number: int) -> RandomStream:
+    return RandomStream.start(jnp.uint32(number), jnp.uint32(0))
 
 
 @jax.jit

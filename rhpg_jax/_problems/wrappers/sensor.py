@@ -10,7 +10,7 @@ from jax import Array
 from rhpg_jax._core import checks
 from rhpg_jax._core.pytree import Pytree, frozen, is_traced
 from rhpg_jax._numerics.linalg import matmul
-from rhpg_jax._numerics.random_stream import Noise
+from rhpg_jax._numerics.random_stream import RandomStream
 from rhpg_jax._protocols.problem import Problem
 from rhpg_jax._tracing.snapshot import Snapshot
 
@@ -45,12 +45,12 @@ class Sensor(Pytree):
             noise = noise * np.ones(self.size, noise.dtype) if is_traced(noise) or noise.any() else None
         self._set(noise=noise)
 
-    def measure(self, x: Array, noise: Noise) -> Array:
+    def measure(self, x: Array, stream: RandomStream) -> Array:
         if self.function is None:
             y = matmul(jnp.asarray(self.matrix, x.dtype), x)
         else:
             y = self.function(x.astype(float)).astype(x.dtype)
-        return y if self.noise is None else y + jnp.asarray(self.noise, x.dtype) * noise.normal(y.shape, x.dtype)
+        return y if self.noise is None else y + jnp.asarray(self.noise, x.dtype) * stream.normal(y.shape, x.dtype)
 
     def measure_on_host(self, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
         if self.function is None or np.isnan(x).any():  # a function need not cope with a state that was not told
@@ -73,7 +73,7 @@ def output_matrix(C: Any) -> Any:
 
 
 def _as_function(C: Any, plant: Problem) -> tuple[Any, tuple[int, ...]]:
-    if plant._on_host:
+    if plant._description.on_host:
         return (lambda x: C(x)), np.shape(np.atleast_1d(C(np.zeros(plant.n))))
     snapshot, y = Snapshot.take(
         C,

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from rhpg_jax._core import rules
 from rhpg_jax._core.pytree import is_traced
 from rhpg_jax._numerics.factorizations import one_at_a_time
+from rhpg_jax._problems import tuning
 
 
 class Needs(NamedTuple):
@@ -26,20 +26,20 @@ def find_needs(outputs: np.ndarray, inputs: np.ndarray, states: int, noisy: bool
 
     That ends once a window shows the whole state. `states` is how many the plant is said to have.
     """
-    rounding = rules.SURVEY_ROUNDINGS * eps
+    rounding = tuning.SURVEY_ROUNDINGS * eps
     news, sizes = _news(outputs, inputs, rounding)
     real = news > rounding
     if noisy and real[-1].any():
         errors = (news * sizes)[1:, real[-1]]
         excess = (errors / errors[len(errors) // 2 :].min(axis=0)).max(axis=1)
-        window, least = (1 + int(np.argmax(excess <= bound)) for bound in (rules.NEAR_BEST, rules.FAR_FROM_BEST))
-        window = window if (excess <= rules.NEAR_BEST).any() else len(excess)
+        window, least = (1 + int(np.argmax(excess <= bound)) for bound in (tuning.NEAR_BEST, tuning.FAR_FROM_BEST))
+        window = window if (excess <= tuning.NEAR_BEST).any() else len(excess)
         return Needs(window, least, np.cumsum(real.sum(axis=1)), True, True)
     ordered = np.sort(news[real])[::-1]
     order, clear = len(ordered), not real[-1].any()
     if order > states:  # the rest is nonlinearity, unless it too ends in a cliff
         drops = (ordered / np.append(ordered[1:], rounding if clear else ordered[-1]))[states - 1 :]
-        steep = drops.max() >= rules.CLIFF
+        steep = drops.max() >= tuning.CLIFF
         order, clear = states + int(steep * np.argmax(drops)), clear or bool(steep)
     counts = (news >= ordered[order - 1]).sum(axis=1) if order else np.zeros(len(news), int)
     window = 1 + int(np.flatnonzero(counts).max(initial=0))
@@ -98,7 +98,7 @@ def hidden_radius(states: np.ndarray, outputs: np.ndarray, inputs: np.ndarray) -
         _without(known, states[:, time] / spread) @ directions[varied].T / sizes[varied] for time in (0, 1)
     )
     _, shares, modes = np.linalg.svd(before, full_matrices=False)
-    hidden = modes[shares > rules.HIDDEN_SHARE * np.sqrt(1 - known.shape[1] / len(known))].T
+    hidden = modes[shares > tuning.HIDDEN_SHARE * np.sqrt(1 - known.shape[1] / len(known))].T
     if not hidden.size:
         return None
     return float(np.abs(np.linalg.eigvals(np.linalg.lstsq(before @ hidden, after @ hidden)[0])).max())

@@ -21,15 +21,15 @@ from tests.helpers import (
 )
 
 
-class Unaudited(rhpg.LQR):
+class Unchecked(rhpg.LQR):
     """Takes the model's veto away, so that a good status must be earned from costs alone."""
 
-    def _audit(self, gain, noise, steps=None, slowest=None):
+    def _check_stability(self, gain, noise, steps=None, slowest=None):
         return jnp.int32(0)
 
 
 def learn(*plant):
-    return rhpg.solve(Unaudited(*plant), rhpg.LeastSquares(), KEY)
+    return rhpg.solve(Unchecked(*plant), rhpg.LeastSquares(), KEY)
 
 
 def awkward_plant(seed):

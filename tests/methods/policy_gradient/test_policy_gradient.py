@@ -8,7 +8,7 @@ from hypothesis import given, strategies
 
 import rhpg_jax as rhpg
 from rhpg_jax import Status
-from rhpg_jax._numerics.random_stream import Noise
+from rhpg_jax._numerics.random_stream import RandomStream
 from tests.helpers import KEY, optimal_gain, radius, random_plant, relative_errors, seeds
 
 ZHAO = [[4, 3], [3, 1.5]], [2, 2], 1, 2
@@ -16,7 +16,7 @@ ZHAO = [[4, 3], [3, 1.5]], [2, 2], 1, 2
 
 @jax.jit
 def held_cost(problem, gain, steps, discount):
-    return problem._hold(problem._draw(Noise.start(jnp.uint32(1), jnp.uint32(2))), gain, steps, discount)
+    return problem._hold(problem._draw(RandomStream.start(jnp.uint32(1), jnp.uint32(2))), gain, steps, discount)
 
 
 @pytest.mark.float64

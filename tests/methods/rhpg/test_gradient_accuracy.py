@@ -143,7 +143,7 @@ def test_an_estimator_or_optimizer_made_for_one_shape_keeps_it():
             return super().estimate(query, gain, noise, sigma) @ jnp.eye(1)
 
     def shape_seen(method):
-        return rhpg._solver.layout.sizes_of(off_trim(), method._checked()).n
+        return method._checked()._plan(off_trim()._description, 1).problem.n
 
     assert shape_seen(Flips(10)) == 2
     assert shape_seen(Preconditioned(10)) == shape_seen(Flips(10, 0.1, optax.sgd(0.1))) == 1

@@ -1,0 +1,50 @@
+from . import studies, theory
+from ._evaluation.evaluate import Evaluation, evaluate
+from ._files.plants import load_plant
+from ._files.results import load_result, save_result
+from ._lti.riccati import RiccatiSolution, dare
+from ._methods.identify.algorithm import Identify
+from ._methods.least_squares.algorithm import LeastSquares
+from ._methods.policy_gradient.algorithm import PolicyGradient
+from ._methods.policy_gradient.discount_annealing import DiscountAnnealing
+from ._methods.rhpg.gradient_method import GradientMethod
+from ._methods.rhpg.one_point import OnePoint
+from ._methods.rhpg.two_point import TwoPoint
+from ._problems.lqr import LQR
+from ._problems.python.gym import from_gymnasium
+from ._problems.python.python_simulator import PythonSimulator
+from ._problems.simulator import Simulator
+from ._problems.wrappers.wrappers import IntegralAction, OutputFeedback
+from ._protocols.result import Result
+from ._solver.solve import solve
+from ._status import Status
+from ._version import __version__
+
+__all__ = [
+    "LQR",
+    "DiscountAnnealing",
+    "Evaluation",
+    "GradientMethod",
+    "Identify",
+    "IntegralAction",
+    "LeastSquares",
+    "OnePoint",
+    "OutputFeedback",
+    "PolicyGradient",
+    "PythonSimulator",
+    "Result",
+    "RiccatiSolution",
+    "Simulator",
+    "Status",
+    "TwoPoint",
+    "__version__",
+    "dare",
+    "evaluate",
+    "from_gymnasium",
+    "load_plant",
+    "load_result",
+    "save_result",
+    "solve",
+    "studies",
+    "theory",
+]

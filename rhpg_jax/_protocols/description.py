@@ -1,0 +1,42 @@
+"""The static facts about a problem. They are all that a method is told before it plays."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_CHECK_EPISODES = 4
+_NOISY_CHECK_EPISODES = 16  # it takes more to tell a slow loop from a random walk
+_LONGEST_CHECK = 4096  # steps; the episodes are recorded, and a fit tells how a longer one would go on
+
+
+class Description(NamedTuple):
+    """It holds no matrix. The defaults describe a simulator in JAX without noise."""
+
+    n: int  # the length of x0, with the constant 1 if `affine`
+    m: int  # the length of u
+    dtype: np.dtype
+    max_steps: int  # of an episode
+    noisy: bool = False  # one episode may have different costs
+    linear: bool = False  # the plant is known to be linear and its cost quadratic, so no input is too large
+    exact: bool = False  # a cost is a quadratic form in (x0, u0), up to rounding
+    stepwise: bool = True  # a query's work grows with the horizon
+    on_host: bool = False  # Python plays it: its episodes are costly, may end early, and may hide noise
+    has_offset: bool = True  # the best input at x = 0 may differ from 0
+    affine: bool = False  # x0 ends in the constant 1, so the last column of a gain is -feedforward
+    maximizers: int = 0  # the last this many inputs play against the others, so the optimum is a saddle point
+
+    def with_feedforward(self) -> "Description":
+        """The problem as a method sees it that learns a feedforward wherever one may be needed."""
+        return self._replace(n=self.n + 1, affine=True) if self.has_offset and not self.affine else self
+
+    @property
+    def check_episodes(self) -> int:
+        """The episodes that one stability check plays. A linear plant can tell without any."""
+        if self.linear:
+            return 0
+        return _NOISY_CHECK_EPISODES if self.noisy else _CHECK_EPISODES
+
+    @property
+    def check_steps(self) -> int:
+        """The length of those episodes, unless a method's budget shortens them."""
+        return min(self.max_steps, _LONGEST_CHECK)

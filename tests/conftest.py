@@ -24,6 +24,25 @@ hypothesis.settings.load_profile("seeded")
 def pytest_addoption(parser):
     parser.addoption("--plants", type=Path, help="a folder of JSON plants, each with expected.K")
     parser.addoption("--mat", type=Path, help="a folder of controlgym's MATLAB files")
+    parser.addoption("--logs", type=Path, help="a folder of public logs of real plants")
+    parser.addoption("--humanoid", type=Path, help="a folder with MuJoCo's humanoid.xml and a stance.npz")
+
+
+def _folder(request, option):
+    folder = request.config.getoption(option)
+    if folder is None:
+        pytest.skip(f"needs --{option}=FOLDER")
+    return folder.resolve()
+
+
+@pytest.fixture
+def logs_folder(request):
+    return _folder(request, "logs")
+
+
+@pytest.fixture
+def humanoid_folder(request):
+    return _folder(request, "humanoid")
 
 
 def pytest_generate_tests(metafunc):

@@ -9,7 +9,7 @@ import optax
 
 import rhpg_jax as rhpg
 from benchmarks.processes import in_new_process
-from rhpg_jax._cli.benchmark import timed
+from rhpg_jax._cli.commands.benchmark import timed
 from rhpg_jax._cli.devices import one_cpu_device_per_core
 from rhpg_jax._cli.tables import table
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 import rhpg_jax as rhpg
-from rhpg_jax._cli.benchmark import timed
+from rhpg_jax._cli.commands.benchmark import timed
 from rhpg_jax._cli.devices import one_cpu_device_per_core
 from rhpg_jax._cli.tables import table
 

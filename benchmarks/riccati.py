@@ -5,7 +5,7 @@ import numpy as np
 import scipy.linalg
 
 import rhpg_jax as rhpg
-from rhpg_jax._cli.benchmark import timed
+from rhpg_jax._cli.commands.benchmark import timed
 
 
 def main() -> None:

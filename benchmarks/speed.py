@@ -16,7 +16,7 @@ import rhpg_jax as rhpg
 from benchmarks.peers import numpy_loops, plain_jax, vectorized_c
 from benchmarks.processes import CAN_PIN, process_on_one_core
 from benchmarks.workloads import Workload, all_workloads
-from rhpg_jax._cli.benchmark import timed
+from rhpg_jax._cli.commands.benchmark import timed
 from rhpg_jax._cli.devices import one_cpu_device_per_core
 from rhpg_jax._cli.tables import table
 

@@ -6,7 +6,7 @@ import sys
 from typing import Any
 
 from rhpg_jax._files.plants import Plant, load_named_plant
-from rhpg_jax._files.roles import MEANINGS
+from rhpg_jax._files.workspace.roles import MEANINGS
 
 PLANT_HELP = "scalar, two-state, or a JSON, .npz, MATLAB or Octave file"
 

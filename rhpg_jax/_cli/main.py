@@ -9,8 +9,8 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 
-from rhpg_jax._cli import benchmark, bounds, compare, propagation, solve, study
 from rhpg_jax._cli.cache import compilation_cache
+from rhpg_jax._cli.commands import benchmark, bounds, compare, propagation, solve, study
 from rhpg_jax._version import __version__
 
 _BAD_INPUT = 2

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rhpg_jax._core.atomic import write_atomically
-from rhpg_jax._files.readers import read_variables
+from rhpg_jax._files.readers.any_format import read_variables
 from rhpg_jax._version import __version__
 
 FORMAT = 1

@@ -7,12 +7,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from rhpg_jax._files.contents import System
 from rhpg_jax._files.names import plain_text
-from rhpg_jax._files.readers import read_variables
-from rhpg_jax._files.roles import MEANINGS, Roles
-from rhpg_jax._files.time_base import Timing
-from rhpg_jax._files.variables import Variables
+from rhpg_jax._files.readers.any_format import read_variables
+from rhpg_jax._files.readers.contents import System
+from rhpg_jax._files.workspace.roles import MEANINGS, Roles
+from rhpg_jax._files.workspace.time_base import Timing
+from rhpg_jax._files.workspace.variables import Variables
 from rhpg_jax._lti.matrices import is_system
 from rhpg_jax._lti.systems import system_variables, without_descriptor, zero_order_hold
 from rhpg_jax._problems.lqr import LQR

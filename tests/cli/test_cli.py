@@ -173,7 +173,8 @@ def test_controlgym_files(cli, mat_file):
 def test_ctrl_c_is_not_lost_in_a_garbage_collection():
     script = """
 import gc, signal
-from rhpg_jax._cli import bounds, main
+from rhpg_jax._cli import main
+from rhpg_jax._cli.commands import bounds
 
 def interrupted_in_a_callback(_):
     gc.callbacks.append(lambda *_: signal.raise_signal(signal.SIGINT))

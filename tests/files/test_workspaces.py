@@ -235,7 +235,7 @@ def test_a_system_hands_out_its_c():
 
 
 def test_without_mat_io_the_message_says_how_to_get_it(monkeypatch):
-    for name in ("matio.v5.matreader5", "rhpg_jax._files.matlab_hdf5"):
+    for name in ("matio.v5.matreader5", "rhpg_jax._files.readers.matlab_hdf5"):
         monkeypatch.setitem(sys.modules, name, None)
     for name in ("ss_continuous.mat", "v73.mat"):
         with pytest.raises(ValueError, match="pip install .mat-io"):

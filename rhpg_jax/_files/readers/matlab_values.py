@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rhpg_jax._files import contents
 from rhpg_jax._files.limits import MAX_DIMENSION, Budget, OverLimit
+from rhpg_jax._files.readers import contents
 
 INSTALL = 'run pip install "mat-io>=1.0.2,<1.1", which is the extra "matlab"'
 

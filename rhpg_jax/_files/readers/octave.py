@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from rhpg_jax._files import contents
 from rhpg_jax._files.limits import MAX_VALUES, Budget, OverLimit, damage_explained
 from rhpg_jax._files.names import plain_text
+from rhpg_jax._files.readers import contents
 
 VARIABLE = re.compile(rb"^[#%] *name: *(.*?) *\n\s*[#%] *type: *(?:global )?(.*?) *$", re.MULTILINE)
 _KEYWORD = re.compile(rb"\s*[#%] *(?!name:)(\w+): *(.*)\n?")

@@ -7,10 +7,10 @@ from typing import Any, NoReturn
 import numpy as np
 
 from rhpg_jax._core.pytree import is_traced
-from rhpg_jax._files.contents import NotAMatrix
-from rhpg_jax._files.evidence import Dynamics, concrete_dynamics, solves_riccati
-from rhpg_jax._files.home import find_home
-from rhpg_jax._files.variables import Scope, Variable, Variables, flag, listed, same
+from rhpg_jax._files.readers.contents import NotAMatrix
+from rhpg_jax._files.workspace.evidence import Dynamics, concrete_dynamics, solves_riccati
+from rhpg_jax._files.workspace.home import find_home
+from rhpg_jax._files.workspace.variables import Scope, Variable, Variables, flag, listed, same
 
 MEANINGS = {
     "A": "state matrix",

@@ -20,7 +20,7 @@ from rhpg_jax._cli.arguments import (
     reading_report,
     reading_rows,
 )
-from rhpg_jax._cli.solve_figure import plot_run
+from rhpg_jax._cli.commands.solve_figure import plot_run
 from rhpg_jax._cli.tables import number, table
 from rhpg_jax._core import checks
 from rhpg_jax._core.atomic import check_writable

@@ -17,9 +17,9 @@ from rhpg_jax._cli.arguments import (
     reading_report,
     reading_rows,
 )
+from rhpg_jax._cli.commands.study_folder import claim_folder
+from rhpg_jax._cli.commands.study_report import describe, failure
 from rhpg_jax._cli.devices import add_cluster_options, set_up_devices
-from rhpg_jax._cli.study_folder import claim_folder
-from rhpg_jax._cli.study_report import describe, failure
 from rhpg_jax._cli.tables import table
 from rhpg_jax._core.progress import is_watched, progress_bar
 from rhpg_jax._files.plants import PAPER_PLANTS, Plant

@@ -18,8 +18,8 @@ from rhpg_jax._cli.arguments import (
     reading_report,
     reading_rows,
 )
+from rhpg_jax._cli.commands.study_folder import claim_folder
 from rhpg_jax._cli.devices import one_cpu_device_per_core
-from rhpg_jax._cli.study_folder import claim_folder
 from rhpg_jax._cli.tables import table
 from rhpg_jax._core.progress import is_watched
 from rhpg_jax._files.names import file_stem

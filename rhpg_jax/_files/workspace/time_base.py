@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rhpg_jax._files.evidence import Dynamics, Twin, Twins, looks_continuous
-from rhpg_jax._files.roles import Roles
-from rhpg_jax._files.variables import Scope, Variable, flag, same
+from rhpg_jax._files.workspace.evidence import Dynamics, Twin, Twins, looks_continuous
+from rhpg_jax._files.workspace.roles import Roles
+from rhpg_jax._files.workspace.variables import Scope, Variable, flag, same
 from rhpg_jax._lti.systems import zero_order_hold
 
 _SAMPLED_NAME = re.compile(r"A_?(d|k|z|dis.*)|Phi", re.IGNORECASE)

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rhpg_jax._files import contents
 from rhpg_jax._files.limits import Budget, OverLimit, damage_explained
-from rhpg_jax._files.matlab_values import Converter, quietly
+from rhpg_jax._files.readers import contents
+from rhpg_jax._files.readers.matlab_values import Converter, quietly
 
 BYTE_ORDERS = {b"IM": "<", b"MI": ">"}
 _HEADER = 128

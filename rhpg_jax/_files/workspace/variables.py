@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from rhpg_jax._core import checks
-from rhpg_jax._files.contents import Items, NotAMatrix, System, Unreadable, Workspace, items, unwrapped
 from rhpg_jax._files.limits import MAX_DIMENSION, MAX_PARTS
 from rhpg_jax._files.names import plain_text
+from rhpg_jax._files.readers.contents import Items, NotAMatrix, System, Unreadable, Workspace, items, unwrapped
 
 _LISTED = 40
 

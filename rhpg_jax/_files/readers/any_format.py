@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from rhpg_jax._files import matlab, octave
-from rhpg_jax._files.contents import Unreadable
 from rhpg_jax._files.limits import MAX_NESTING, MAX_PLANT_BYTES, MAX_VALUES, Budget, damage_explained
-from rhpg_jax._files.matlab_values import INSTALL, quietly
+from rhpg_jax._files.readers import matlab, octave
+from rhpg_jax._files.readers.contents import Unreadable
+from rhpg_jax._files.readers.matlab_values import INSTALL, quietly
 
 _CODE_PAGES = ("cp1252", "cp932", "gbk", "cp950")
 _SAVE_AGAIN = "In Octave, save it again with save -text or save -v7."
@@ -75,7 +75,7 @@ def _as_plain_bytes(content: bytes) -> bytes:
 def _read_hdf5(path: Path, content: bytes, budget: Budget) -> dict[str, Any]:
     try:
         with quietly():
-            from rhpg_jax._files.matlab_hdf5 import read_version_7_3
+            from rhpg_jax._files.readers.matlab_hdf5 import read_version_7_3
     except ImportError:
         raise ValueError(
             f"{path} is a MATLAB v7.3 file, which needs mat-io: {INSTALL}. Or save it again with save(..., '-v7')."

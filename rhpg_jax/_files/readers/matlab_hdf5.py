@@ -9,9 +9,9 @@ import h5py
 from matio.subsystem import MatSubsystem
 from matio.v7.matreader7 import MatRead7
 
-from rhpg_jax._files import contents
 from rhpg_jax._files.limits import MAX_DIMENSION, Budget, OverLimit, TooLarge, damage_explained
-from rhpg_jax._files.matlab_values import Converter, Reference, quietly
+from rhpg_jax._files.readers import contents
+from rhpg_jax._files.readers.matlab_values import Converter, Reference, quietly
 
 _BUILT_IN_FILTERS = {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32}
 _OUTSIDE = "points outside itself, and links and plug-ins are never followed"

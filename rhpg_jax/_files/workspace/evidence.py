@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rhpg_jax._core.pytree import is_traced
-from rhpg_jax._files.variables import Variable, Variables
+from rhpg_jax._files.workspace.variables import Variable, Variables
 from rhpg_jax._lti.matrices import as_dynamics
 from rhpg_jax._lti.systems import zero_order_hold
 

@@ -12,13 +12,6 @@ from rhpg_jax._tracing.devices import usable_cores
 _LAST_SLURM_STEP = 2**32 - 16  # higher numbers stand for the interactive step, the batch script and the like
 
 
-def add_cluster_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("cluster", "Run one copy for each process. Under srun, no flag is needed.")
-    group.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
-    group.add_argument("--processes", type=int, metavar="N", help="how many processes there are")
-    group.add_argument("--process-id", type=int, metavar="I", help="this process, from 0; process 0 writes")
-
-
 def set_up_devices(arguments: argparse.Namespace) -> None:
     """Must come before the first JAX operation."""
     one_cpu_device_per_core()

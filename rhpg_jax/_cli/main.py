@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import importlib
 import io
 import os
 import signal
@@ -9,42 +10,37 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 
-from rhpg_jax._cli.cache import compilation_cache
-from rhpg_jax._cli.commands import benchmark, bounds, compare, propagation, solve, study
-from rhpg_jax._version import __version__
+from rhpg_jax._cli.parser import build_parser
 
 _BAD_INPUT = 2
 _INTERRUPTED = 130
+_UNCACHED = ("benchmark",)  # it times compiling
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(
-        prog="rhpg-jax",
-        description="Learn LQR controllers from costs alone, with receding-horizon policy gradient.",
-        epilog="Exit status: 0 for a good answer, 1 for a run that failed, 2 for bad input.",
-    )
-    parser.add_argument("--version", action="version", version=f"rhpg-jax {__version__}")
-    commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
-    for module in (study, compare, solve, bounds, propagation, benchmark):
-        name = module.__name__.rpartition(".")[2]
-        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
-        module.add_arguments(command)
-        command.set_defaults(run=module.run)
-    arguments = parser.parse_args(argv)
+    arguments = build_parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a plant's name may not fit the terminal's encoding
-    cache = (
-        contextlib.nullcontext() if arguments.run is benchmark.run else compilation_cache()
-    )  # that one times compiling
     try:
-        with _ctrl_c_exits(), cache:
-            return arguments.run(arguments)
+        with _ctrl_c_exits():
+            return _run(arguments)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
         return 1
     except (ValueError, OSError, MemoryError) as error:
         print(f"rhpg-jax: {error or 'out of memory'}", file=sys.stderr)
         return _BAD_INPUT
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    """Only now is anything large imported, and only what this command needs."""
+    command = importlib.import_module(f"rhpg_jax._cli.commands.{arguments.command}")
+    if arguments.command in _UNCACHED:
+        return command.run(arguments)
+    from rhpg_jax._cli.cache import compilation_cache
+
+    with compilation_cache():
+        return command.run(arguments)
 
 
 @contextlib.contextmanager

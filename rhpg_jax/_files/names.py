@@ -1,6 +1,16 @@
-"""Make a name that came from a file safe to print, and to use in a path."""
+"""The names of a plant's matrices, and how a name from a file is made safe to print and to use in a path."""
 
 import re
+
+MEANINGS = {
+    "A": "state matrix",
+    "B": "input matrix",
+    "Q": "state weight",
+    "R": "input weight",
+    "S": "cross weight",
+    "E": "descriptor matrix",
+    "terminal": "terminal weight",
+}
 
 
 def plain_text(name: str) -> str:

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from rhpg_jax._files.names import plain_text
+from rhpg_jax._files.names import MEANINGS, plain_text
 from rhpg_jax._files.readers.any_format import read_variables
 from rhpg_jax._files.readers.contents import System
-from rhpg_jax._files.workspace.roles import MEANINGS, Roles
+from rhpg_jax._files.workspace.roles import Roles
 from rhpg_jax._files.workspace.time_base import Timing
 from rhpg_jax._files.workspace.variables import Variables
 from rhpg_jax._lti.matrices import is_system

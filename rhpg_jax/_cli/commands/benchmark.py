@@ -4,13 +4,11 @@ import argparse
 import sys
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
 import optax
 
-from rhpg_jax._cli.arguments import add_output_options, count
 from rhpg_jax._cli.devices import one_cpu_device_per_core
 from rhpg_jax._cli.tables import table
 from rhpg_jax._core import checks
@@ -26,14 +24,6 @@ from rhpg_jax._solver.solve import solve
 _RUNS = (1, 10, 100, 300, 1000, 10_000, 100_000)
 _LOOP_SETTINGS = [(block, unroll) for block in (16, 128) for unroll in (1, 4, 16)]
 _SETTINGS_RUNS = 300
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--plant", choices=["scalar", "two-state"], default="scalar", help="(default: scalar)")
-    parser.add_argument("--max-runs", type=count, default=_RUNS[-1], help="(default: 100000)")
-    parser.add_argument("--seconds", type=float, default=0.5, help="the length of a timed call (default: 0.5)")
-    parser.add_argument("--out", type=Path, default=Path("results/benchmark"), metavar="DIR")
-    add_output_options(parser, writes_files=True)
 
 
 def timed(call: Callable[[], Any]) -> float:

@@ -3,10 +3,7 @@
 import argparse
 import dataclasses
 
-from rhpg_jax._cli.arguments import (
-    PLANT_HELP,
-    add_output_options,
-    add_plant_options,
+from rhpg_jax._cli.plants import (
     read_plant,
     reading_report,
     reading_rows,
@@ -18,15 +15,6 @@ from rhpg_jax.theory import Bounds, bounds
 
 _CONSTANTS = ("P_max", "a", "phi", "C1", "C2", "C3", "C_m", "mu", "L")
 _SHOWN_STAGES = 20
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("plant", help=PLANT_HELP)
-    parser.add_argument("--eps", type=float, required=True, help="the error allowed in the gain")
-    parser.add_argument("--zeta", type=float, default=0.01, help="each stage's chance of failure (default: 0.01)")
-    parser.add_argument("--sigma", type=float, default=1.0, help="the exploration (default: 1)")
-    add_output_options(parser, writes_files=False)
-    add_plant_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -4,51 +4,24 @@ import argparse
 import math
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import jax
 
-from rhpg_jax._cli.arguments import (
-    PLANT_HELP,
-    add_output_options,
-    add_plant_options,
-    count,
+from rhpg_jax._cli.commands.study_folder import claim_folder
+from rhpg_jax._cli.devices import one_cpu_device_per_core
+from rhpg_jax._cli.plants import (
     read_plant,
     reading_report,
     reading_rows,
 )
-from rhpg_jax._cli.commands.study_folder import claim_folder
-from rhpg_jax._cli.devices import one_cpu_device_per_core
 from rhpg_jax._cli.tables import table
 from rhpg_jax._core.progress import is_watched
 from rhpg_jax._files.names import file_stem
 from rhpg_jax._problems.lqr import LQR
 from rhpg_jax._tracing.devices import usable_cores
 from rhpg_jax.studies import plot_comparison
-from rhpg_jax.studies._comparison import BUDGETS, RUNS, Entry, plan_entries, progress_of
-from rhpg_jax.studies._entrants import METHODS
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    parser.add_argument("--plant", metavar="NAME|FILE", default="two-state", help=f"{PLANT_HELP} (default: two-state)")
-    parser.add_argument("--method", choices=METHODS, help="(default: all that apply)", **several)
-    parser.add_argument(
-        "--noise",
-        type=float,
-        metavar="SIGMA",
-        help="the standard deviation of process noise; each value gives a row of the figure (default: 0)",
-        **several,
-    )
-    parser.add_argument(
-        "--budgets", type=count, metavar="N", help=f"episodes a run (default: {BUDGETS[0]} to {BUDGETS[-1]})", **several
-    )
-    parser.add_argument("--runs", type=count, default=RUNS, help=f"for each budget (default: {RUNS})")
-    parser.add_argument("--horizon", type=int, help="of the receding-horizon gradient methods (default: by a rule)")
-    parser.add_argument("--out", type=Path, metavar="DIR", help="(default: a folder in results/ for these settings)")
-    add_output_options(parser, writes_files=True)
-    add_plant_options(parser)
+from rhpg_jax.studies._comparison import BUDGETS, Entry, plan_entries, progress_of
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -3,11 +3,7 @@
 import argparse
 from pathlib import Path
 
-from rhpg_jax._cli.arguments import (
-    PLANT_HELP,
-    add_output_options,
-    add_plant_options,
-    count,
+from rhpg_jax._cli.plants import (
     read_plant,
     reading_report,
     reading_rows,
@@ -18,16 +14,6 @@ from rhpg_jax._files.formats import FORMAT, strict_json
 from rhpg_jax._files.names import file_stem
 from rhpg_jax._plotting import save_figure
 from rhpg_jax.studies import error_propagation, plot_propagation
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("plant", help=PLANT_HELP)
-    parser.add_argument("--max-horizon", type=int, default=20, help="(default: 20)")
-    parser.add_argument("--stage-error", type=float, help="(default: the largest that the theorem admits)")
-    parser.add_argument("--runs", type=count, default=300, help="(default: 300)")
-    parser.add_argument("--out", type=Path, metavar="DIR", help="(default: results/propagation-PLANT)")
-    add_output_options(parser, writes_files=True)
-    add_plant_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:

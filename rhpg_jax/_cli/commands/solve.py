@@ -3,24 +3,17 @@
 import argparse
 import dataclasses
 import sys
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from rhpg_jax._cli.arguments import (
-    PLANT_HELP,
-    add_kernel_option,
-    add_output_options,
-    add_plant_options,
-    count,
-    name_or_value,
+from rhpg_jax._cli.commands.solve_figure import plot_run
+from rhpg_jax._cli.plants import (
     read_plant,
     reading_report,
     reading_rows,
 )
-from rhpg_jax._cli.commands.solve_figure import plot_run
 from rhpg_jax._cli.tables import number, table
 from rhpg_jax._core import checks
 from rhpg_jax._core.atomic import check_writable
@@ -45,43 +38,8 @@ from rhpg_jax._status import Status
 
 _DEFAULT_STEPS = {"one-point": 300_000, "two-point": 30_000}
 _HELD = {"policy-gradient": PolicyGradient, "discount-annealing": DiscountAnnealing}
-_METHODS = ("least-squares", *_DEFAULT_STEPS, "identify", *_HELD)
 _LONG_WORK = 3e7  # queries times (n + m)^2: a second or so of gradient steps, and more of least squares
 _HORIZON_ERROR = 0.002  # of |K*|
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("plant", help=PLANT_HELP)
-    parser.add_argument("--method", choices=_METHODS, default="least-squares", help="(default: least-squares)")
-    parser.add_argument(
-        "--horizon", type=int, help="stages (default: least squares finds it; otherwise it is taken from the model)"
-    )
-    parser.add_argument(
-        "--steps",
-        type=count,
-        help="for each stage of one-point (default: 300000) or two-point (30000); in all for policy-gradient or "
-        "discount-annealing (10000); simulated steps for identify (by the size of the plant)",
-    )
-    parser.add_argument("--baseline", action="store_true", help="subtract a learnt baseline (one-point only)")
-    parser.add_argument("--out", type=Path, metavar="FILE", help="save the result as .npz or .mat")
-    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the learning curve and the response")
-    parser.add_argument(
-        "--tolerance",
-        type=float,
-        help="the relative error in the gain that the run must vouch for (default: by method)",
-    )
-    parser.add_argument(
-        "--outputs",
-        type=name_or_value,
-        nargs="?",
-        const="C",
-        metavar="C",
-        help="learn from y = Cx alone: a variable in the file, or a JSON matrix. C is also a system object's own",
-    )
-    parser.add_argument("--window", type=int, help="outputs that an input depends on (default: the fewest that work)")
-    add_kernel_option(parser)
-    add_output_options(parser, writes_files=True)
-    add_plant_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:

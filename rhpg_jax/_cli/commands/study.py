@@ -3,60 +3,25 @@
 import argparse
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import jax
 
-from rhpg_jax._cli.arguments import (
-    PLANT_HELP,
-    add_kernel_option,
-    add_output_options,
-    add_plant_options,
-    count,
+from rhpg_jax._cli.commands.study_folder import claim_folder
+from rhpg_jax._cli.commands.study_report import describe, failure
+from rhpg_jax._cli.devices import set_up_devices
+from rhpg_jax._cli.plants import (
     read_plant,
     reading_report,
     reading_rows,
 )
-from rhpg_jax._cli.commands.study_folder import claim_folder
-from rhpg_jax._cli.commands.study_report import describe, failure
-from rhpg_jax._cli.devices import add_cluster_options, set_up_devices
 from rhpg_jax._cli.tables import table
 from rhpg_jax._core.progress import is_watched, progress_bar
 from rhpg_jax._files.plants import PAPER_PLANTS, Plant
 from rhpg_jax.studies import _paper, plot_complexity
 from rhpg_jax.studies._complexity import Study
-from rhpg_jax.studies._plan import METHODS, RULES
+from rhpg_jax.studies._plan import METHODS
 
 _COMPILERS = 3  # threads; most of a short study is compilation, and much of that keeps only one core busy
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--plant", metavar="NAME|FILE", help=f"{PLANT_HELP} (default: both of the paper's)")
-    parser.add_argument(
-        "--rule",
-        choices=RULES,
-        default="first-hit",
-        help="first-hit (default): the model stops each stage near its optimum; budget: the queries with which "
-        "90%% of runs end within eps, with nothing stopped",
-    )
-    parser.add_argument(
-        "--method", choices=METHODS, nargs="+", action="extend", help="(default: the paper's; all under budget)"
-    )
-    errors = parser.add_mutually_exclusive_group()
-    errors.add_argument("--eps", type=float, nargs="+", action="extend", help="the gain errors to reach")
-    errors.add_argument("--full-range", action="store_true", help="the paper's eps under budget too; takes hours")
-    parser.add_argument("--runs", type=count, default=300, help="for each eps (default: 300)")
-    parser.add_argument("--horizon", type=int, nargs="+", help="one, or one for each eps (default: by a rule)")
-    parser.add_argument("--step-cap", type=count, help="a stage's cap, or its largest budget (default: by a rule)")
-    parser.add_argument(
-        "--tolerance-exponent", type=float, default=0.5, metavar="P", help="earlier stages stop at eps^P (default: 0.5)"
-    )
-    parser.add_argument("--runs-per-call", type=int, metavar="N", help="save after every N runs")
-    parser.add_argument("--out", type=Path, metavar="DIR", help="(default: a folder in results/ for these settings)")
-    add_kernel_option(parser)
-    add_output_options(parser, writes_files=True)
-    add_plant_options(parser)
-    add_cluster_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:

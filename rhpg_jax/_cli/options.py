@@ -1,12 +1,9 @@
-"""The arguments that several commands share."""
+"""The options and the types of argument that several commands share."""
 
 import argparse
 import json
-import sys
-from typing import Any
 
-from rhpg_jax._files.plants import Plant, load_named_plant
-from rhpg_jax._files.workspace.roles import MEANINGS
+from rhpg_jax._files.names import MEANINGS
 
 PLANT_HELP = "scalar, two-state, or a JSON, .npz, MATLAB or Octave file"
 
@@ -38,31 +35,11 @@ def add_kernel_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def read_plant(source: str, arguments: argparse.Namespace, **further_roles: Any) -> Plant:
-    overrides = {role: getattr(arguments, role) for role in MEANINGS} | further_roles
-    return load_named_plant(source, overrides, arguments.discretize, _warn)
-
-
-def _warn(doubt: str) -> None:
-    print(f"rhpg-jax: warning: {doubt}", file=sys.stderr)
-
-
-def reading_report(plant: Plant) -> dict[str, Any]:
-    """How the plant was read, for --json."""
-    time = "continuous" if plant.continuous else "discrete"
-    return {
-        "roles": plant.roles,
-        "time_base": {"taken_as": time, "reason": plant.reason, "discretize": plant.discretize},
-        "warnings": plant.warnings,
-    }
-
-
-def reading_rows(plant: Plant) -> list[tuple[str, str]]:
-    """The same, as rows of a table."""
-    roles = [f"{role} = {variable}" if variable else f"{role} as given" for role, variable in plant.roles.items()]
-    time = f"taken as {'continuous' if plant.continuous else 'discrete'} time, as {plant.reason}"
-    sampling = "" if plant.discretize is None else f"; sampled every {plant.discretize:g}"
-    return [("variables", ", ".join(roles)), ("time base", time + sampling)]
+def add_cluster_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("cluster", "Run one copy for each process. Under srun, no flag is needed.")
+    group.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    group.add_argument("--processes", type=int, metavar="N", help="how many processes there are")
+    group.add_argument("--process-id", type=int, metavar="I", help="this process, from 0; process 0 writes")
 
 
 def count(text: str) -> int:
@@ -72,7 +49,7 @@ def count(text: str) -> int:
     return int(value)
 
 
-def name_or_value(text: str) -> Any:
+def name_or_value(text: str) -> object:
     try:
         return float(text)
     except ValueError:

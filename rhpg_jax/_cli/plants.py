@@ -1,0 +1,35 @@
+"""Read the plant that a command's arguments name, and report how it was read."""
+
+import argparse
+import sys
+from typing import Any
+
+from rhpg_jax._files.names import MEANINGS
+from rhpg_jax._files.plants import Plant, load_named_plant
+
+
+def read_plant(source: str, arguments: argparse.Namespace, **further_roles: Any) -> Plant:
+    overrides = {role: getattr(arguments, role) for role in MEANINGS} | further_roles
+    return load_named_plant(source, overrides, arguments.discretize, _warn)
+
+
+def _warn(doubt: str) -> None:
+    print(f"rhpg-jax: warning: {doubt}", file=sys.stderr)
+
+
+def reading_report(plant: Plant) -> dict[str, Any]:
+    """How the plant was read, for --json."""
+    time = "continuous" if plant.continuous else "discrete"
+    return {
+        "roles": plant.roles,
+        "time_base": {"taken_as": time, "reason": plant.reason, "discretize": plant.discretize},
+        "warnings": plant.warnings,
+    }
+
+
+def reading_rows(plant: Plant) -> list[tuple[str, str]]:
+    """The same, as rows of a table."""
+    roles = [f"{role} = {variable}" if variable else f"{role} as given" for role, variable in plant.roles.items()]
+    time = f"taken as {'continuous' if plant.continuous else 'discrete'} time, as {plant.reason}"
+    sampling = "" if plant.discretize is None else f"; sampled every {plant.discretize:g}"
+    return [("variables", ", ".join(roles)), ("time base", time + sampling)]

@@ -11,8 +11,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from rhpg_jax._kernel.code import Obstacle
-from rhpg_jax._kernel.platforms import obstacle_on, obstacle_to_lowering
+from rhpg_jax._kernel.backends.platforms import obstacle_on, obstacle_to_lowering
+from rhpg_jax._kernel.ir.code import Obstacle
 from rhpg_jax._kernel.primitive import fused_while
 
 T = TypeVar("T")

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rhpg_jax._kernel.code import Code
-from rhpg_jax._kernel.memory import Buffer, Variable, counting
+from rhpg_jax._kernel.ir.code import Code
+from rhpg_jax._kernel.ir.memory import Buffer, Variable, counting
+from rhpg_jax._kernel.ir.values import BITS, INDEX, Value, constant, lane_bits
 from rhpg_jax._kernel.operations.nested import flatten
 from rhpg_jax._kernel.translate import Function
-from rhpg_jax._kernel.values import BITS, INDEX, Value, constant, lane_bits
 
 _WRITTEN_OUT = 4  # entries, when a row is copied
 

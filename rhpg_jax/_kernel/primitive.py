@@ -11,13 +11,13 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from rhpg_jax._kernel import cpu, gpu
-from rhpg_jax._kernel.code import Code, too_large
+from rhpg_jax._kernel.backends import cpu, gpu
+from rhpg_jax._kernel.backends.platforms import obstacle_to_lowering
 from rhpg_jax._kernel.drivers import Loop, Operand, Task, run_in_thread
+from rhpg_jax._kernel.ir.code import Code, too_large
+from rhpg_jax._kernel.ir.values import INDEX, constant
 from rhpg_jax._kernel.operations.call import held_as, is_key
-from rhpg_jax._kernel.platforms import obstacle_to_lowering
 from rhpg_jax._kernel.translate import Function, check_array
-from rhpg_jax._kernel.values import INDEX, constant
 
 State = TypeVar("State")
 

@@ -9,10 +9,10 @@ import numpy as np
 from jax.extend.core import Literal
 
 from rhpg_jax._core.pytree import is_traced
-from rhpg_jax._kernel.code import Code, Obstacle, too_large
+from rhpg_jax._kernel.ir.code import Code, Obstacle, too_large
+from rhpg_jax._kernel.ir.values import scalar_type
 from rhpg_jax._kernel.operations import RULES
 from rhpg_jax._kernel.operations.call import Call, constants, held_as, is_key
-from rhpg_jax._kernel.values import scalar_type
 
 _MAX_ENTRIES = 2**17  # of one array, even if it only lies in memory
 

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from rhpg_jax._core import checks
+from rhpg_jax._kernel.backends.platforms import platform_of
 from rhpg_jax._kernel.choice import Kernel, refuse_or_log
 from rhpg_jax._kernel.loops import AroundKernel
-from rhpg_jax._kernel.platforms import platform_of
 from rhpg_jax._protocols.loops import LONGEST_BLOCK, Loops
 from rhpg_jax._protocols.method import Plan
 from rhpg_jax._tracing.devices import default_devices

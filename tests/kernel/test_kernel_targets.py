@@ -18,7 +18,8 @@ import pytest
 from jax import lax
 
 import rhpg_jax as rhpg
-from rhpg_jax._kernel import cpu, gpu, llvm, platforms, primitive, self_check
+from rhpg_jax._kernel import primitive
+from rhpg_jax._kernel.backends import cpu, gpu, llvm, platforms, self_check
 from tests.helpers import KEY, ROOT
 from tests.kernel.kernel_cases import assert_agrees
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from rhpg_jax._kernel.code import Obstacle
-from rhpg_jax._kernel.flow import while_loop
+from rhpg_jax._kernel.ir.code import Obstacle
+from rhpg_jax._kernel.ir.flow import while_loop
+from rhpg_jax._kernel.ir.values import BOOL, Value, convert, where
 from rhpg_jax._kernel.operations.call import Call, Rule, each
-from rhpg_jax._kernel.values import BOOL, Value, convert, where
 
 
 def maximum(x: Value, y: Value) -> Value:

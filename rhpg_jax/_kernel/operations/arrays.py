@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from rhpg_jax._kernel.code import Obstacle
+from rhpg_jax._kernel.ir.code import Obstacle
+from rhpg_jax._kernel.ir.values import Value, constant, where
 from rhpg_jax._kernel.operations.arithmetic import add, maximum, minimum, multiply
 from rhpg_jax._kernel.operations.call import Call, Rule, array_of, constants
-from rhpg_jax._kernel.values import Value, constant, where
 
 Combine = Callable[[Value, Value], Value]
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rhpg_jax._kernel.code import Code, Obstacle
-from rhpg_jax._kernel.values import BITS, Value, constant
+from rhpg_jax._kernel.ir.code import Code, Obstacle
+from rhpg_jax._kernel.ir.values import BITS, Value, constant
 
 
 class Call(NamedTuple):

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rhpg_jax._kernel.flow import replace_where
+from rhpg_jax._kernel.ir.flow import replace_where
+from rhpg_jax._kernel.ir.values import Value, clip, convert, where
 from rhpg_jax._kernel.operations.arithmetic import integer_power, is_finite
 from rhpg_jax._kernel.operations.series import LOG_2, approximate, by_precision, polynomial, subtract_multiple
-from rhpg_jax._kernel.values import Value, clip, convert, where
 
 _CENTRE = 6.25  # of erf_inv, in -log(1 - x^2): all but one in a thousand of uniform x
 

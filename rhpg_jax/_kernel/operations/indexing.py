@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from rhpg_jax._kernel.memory import Entry, lane_by_lane
+from rhpg_jax._kernel.ir.memory import Entry, lane_by_lane
+from rhpg_jax._kernel.ir.values import BOOL, INDEX, Value, clip, constant, convert, where
 from rhpg_jax._kernel.operations.arithmetic import add, maximum, minimum
 from rhpg_jax._kernel.operations.call import Call, Rule, array_of
-from rhpg_jax._kernel.values import BOOL, INDEX, Value, clip, constant, convert, where
 
 _FEW = 4  # candidates among which lanes choose faster by selects than by a load for each
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.extend.random import threefry_prng_impl
 
+from rhpg_jax._kernel.ir.values import BITS, convert
 from rhpg_jax._kernel.operations.call import Call, Rule, array_of, constants, each
-from rhpg_jax._kernel.values import BITS, convert
 from rhpg_jax._numerics.random_stream import threefry
 
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from rhpg_jax._kernel.code import Obstacle
-from rhpg_jax._kernel.flow import Values, replace_where, while_loop
+from rhpg_jax._kernel.ir.code import Obstacle
+from rhpg_jax._kernel.ir.flow import Values, replace_where, while_loop
+from rhpg_jax._kernel.ir.values import BOOL, INDEX, Value, constant, where
 from rhpg_jax._kernel.operations.call import Call, Rule, array_of, constants, each, held_as
 from rhpg_jax._kernel.operations.indexing import read_window
-from rhpg_jax._kernel.values import BOOL, INDEX, Value, constant, where
 
 
 def flatten(arrays: Sequence[np.ndarray]) -> Values:

@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from rhpg_jax._kernel.values import Value
+from rhpg_jax._kernel.ir.values import Value
 
 _BITS = 1400  # enough to reduce the largest float64 modulo pi
 

@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rhpg_jax._kernel.flow import replace_where
-from rhpg_jax._kernel.memory import lane_by_lane
+from rhpg_jax._kernel.ir.flow import replace_where
+from rhpg_jax._kernel.ir.memory import lane_by_lane
+from rhpg_jax._kernel.ir.values import BITS, Value, convert, where
 from rhpg_jax._kernel.operations.arithmetic import is_finite
 from rhpg_jax._kernel.operations.series import PI, by_precision, polynomial, subtract_multiple
-from rhpg_jax._kernel.values import BITS, Value, convert, where
 
 # The binary digits of 2 / pi, in words of 64, after 128 zeros.
 _DIGITS = [math.floor(2 / PI * 2 ** (64 * (word - 1))) % 2**64 if word else 0 for word in range(20)]

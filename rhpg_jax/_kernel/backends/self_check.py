@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rhpg_jax._kernel.gpu import THREADS
+from rhpg_jax._kernel.backends.gpu import THREADS
 from rhpg_jax._kernel.primitive import fused_while
 from rhpg_jax._numerics.random_stream import RandomStream
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rhpg_jax._kernel.code import Code
-from rhpg_jax._kernel.values import BOOL, INDEX, Value, constant, convert, llvm_type
+from rhpg_jax._kernel.ir.code import Code
+from rhpg_jax._kernel.ir.values import BOOL, INDEX, Value, constant, convert, llvm_type
 
 
 class Buffer:

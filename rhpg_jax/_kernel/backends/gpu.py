@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from rhpg_jax._kernel import llvm
-from rhpg_jax._kernel.code import Code
+from rhpg_jax._kernel.backends import llvm
 from rhpg_jax._kernel.drivers import Task, run_in_thread
-from rhpg_jax._kernel.values import INDEX, Value, convert
+from rhpg_jax._kernel.ir.code import Code
+from rhpg_jax._kernel.ir.values import INDEX, Value, convert
 
 THREADS = 32  # in a block: one warp, so that a few hundred runs spread over several multiprocessors
 _OLDEST_CARD = "sm_75"  # PTX for one generation assembles for all later ones

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from rhpg_jax._kernel.code import Code, Obstacle
+from rhpg_jax._kernel.ir.code import Code, Obstacle
 
 BOOL, INDEX, BITS = np.dtype(bool), np.dtype(np.int64), np.dtype(np.uint64)
 _FLOATS = {"float32": "float", "float64": "double"}

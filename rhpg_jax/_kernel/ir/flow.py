@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 
-from rhpg_jax._kernel.code import Code
-from rhpg_jax._kernel.memory import Buffer, Variable
-from rhpg_jax._kernel.values import Value, in_any_lane, lane_bits, lane_mask, where
+from rhpg_jax._kernel.ir.code import Code
+from rhpg_jax._kernel.ir.memory import Buffer, Variable
+from rhpg_jax._kernel.ir.values import Value, in_any_lane, lane_bits, lane_mask, where
 
 Values = list[Value]
 

@@ -4,7 +4,7 @@ import contextlib
 import functools
 from typing import Any
 
-from rhpg_jax._kernel.code import Obstacle
+from rhpg_jax._kernel.ir.code import Obstacle
 
 
 @functools.cache

@@ -9,8 +9,8 @@ from typing import Any
 
 import jax
 
-from rhpg_jax._kernel import cpu, llvm
-from rhpg_jax._kernel.code import Obstacle
+from rhpg_jax._kernel.backends import cpu, llvm
+from rhpg_jax._kernel.ir.code import Obstacle
 
 _examining = threading.local()
 
@@ -44,7 +44,7 @@ def platform_of(device: Any) -> str | None:
 @functools.cache
 def gpu_fault() -> str | None:
     """Compare the kernel with plain XLA on a small case, once in a process. Without a card, nothing will run."""
-    from rhpg_jax._kernel.self_check import compare_with_xla
+    from rhpg_jax._kernel.backends.self_check import compare_with_xla
 
     if not (cards := _local_cards()):
         return None

@@ -15,10 +15,10 @@ import jax
 import jaxlib
 import numpy as np
 
-from rhpg_jax._kernel import llvm
-from rhpg_jax._kernel.code import Code, Obstacle
+from rhpg_jax._kernel.backends import llvm
 from rhpg_jax._kernel.drivers import Task, run_in_lanes, run_in_thread
-from rhpg_jax._kernel.memory import counting
+from rhpg_jax._kernel.ir.code import Code, Obstacle
+from rhpg_jax._kernel.ir.memory import counting
 
 
 class Processor(NamedTuple):

@@ -1,0 +1,1 @@
+"""Compile a loop for a CPU or an NVIDIA GPU, and decide whether it may run there."""

@@ -1,0 +1,1 @@
+"""Write LLVM's intermediate representation (IR): instructions, numbers, memory and control flow."""

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,9 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from rhpg_jax._kernel.backends.platforms import obstacle_on, obstacle_to_lowering
+from rhpg_jax._kernel.backends.platforms import backend_for_lowering, backend_on
 from rhpg_jax._kernel.ir.code import Obstacle
-from rhpg_jax._kernel.primitive import fused_while
+from rhpg_jax._kernel.primitive import Backend, fused_while
 
 T = TypeVar("T")
 
@@ -30,15 +30,14 @@ class Kernel(NamedTuple):
 
     def while_loop(self, test: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
         """For use within the first function of `either`."""
-        return fused_while(test, body, state, self.lanes, None if self.required else _PAYS_UP_TO)
+        return fused_while(test, body, state, _backend_or_none, self.lanes, None if self.required else _PAYS_UP_TO)
 
     def either(self, fused: Callable[[], T], plain: Callable[[], T]) -> tuple[T, bool]:
         """The result of one of two equivalent functions, and whether `fused` may have been the one."""
         try:
             if self.platform is None:
                 return lax.cond(self.runs(), fused, plain), True
-            if obstacle := obstacle_on(self.platform):
-                raise Obstacle(obstacle)
+            backend_on(self.platform)
             return fused(), True
         except Obstacle as obstacle:
             refuse_or_log(str(obstacle), self.required)
@@ -55,10 +54,20 @@ def refuse_or_log(obstacle: str, required: bool) -> None:
     _log.info("Using plain XLA. The kernel cannot be used: %s.", obstacle)
 
 
-def _lower(context: Any, *, required: bool) -> list[Any]:
-    if obstacle := obstacle_to_lowering(context):
-        refuse_or_log(obstacle, required)
-    return [mlir.ir_constant(np.bool_(obstacle is None))]
+def _backend_or_none(context: mlir.LoweringRuleContext) -> Backend | None:
+    try:
+        return backend_for_lowering(context)
+    except Obstacle:
+        return None
+
+
+def _lower(context: mlir.LoweringRuleContext, *, required: bool) -> list[object]:
+    try:
+        backend_for_lowering(context)
+    except Obstacle as obstacle:
+        refuse_or_log(str(obstacle), required)
+        return [mlir.ir_constant(np.False_)]
+    return [mlir.ir_constant(np.True_)]
 
 
 def _without_jit(*, required: bool) -> Array:
@@ -69,4 +78,4 @@ def _without_jit(*, required: bool) -> Array:
 _runs_p = Primitive("rhpg_jax_kernel_runs")
 _runs_p.def_abstract_eval(lambda *, required: jax.core.ShapedArray((), np.bool_))
 _runs_p.def_impl(_without_jit)
-mlir.register_lowering(_runs_p, _lower)
+mlir.register_lowering(_runs_p, _lower)  # type: ignore[arg-type]

@@ -5,15 +5,17 @@ The buffers are the loop's operands, then its results. A buffer with a row for e
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from rhpg_jax._kernel.ir.code import Code
-from rhpg_jax._kernel.ir.memory import Buffer, Variable, counting
+from rhpg_jax._kernel.ir.memory import Buffer, Entry, Variable, counting
 from rhpg_jax._kernel.ir.values import BITS, INDEX, Value, constant, lane_bits
 from rhpg_jax._kernel.operations.nested import flatten
 from rhpg_jax._kernel.translate import Function
+
+T = TypeVar("T")
 
 _WRITTEN_OUT = 4  # entries, when a row is copied
 
@@ -38,17 +40,21 @@ class Loop(NamedTuple):
     def captures(self) -> int:
         return self.test.captures + self.body.captures
 
-    def for_test(self, operands: Sequence[Any]) -> list[Any]:
+    def for_test(self, operands: Sequence[T]) -> list[T]:
         return [*operands[: self.test.captures], *operands[self.captures :]]
 
-    def for_body(self, operands: Sequence[Any]) -> list[Any]:
+    def for_body(self, operands: Sequence[T]) -> list[T]:
         return list(operands[self.test.captures :])
 
 
 class Task(NamedTuple):
+    """All that a backend needs in order to compile a kernel."""
+
     loop: Loop
     operands: tuple[Operand, ...]
     runs: int
+    most_lanes: int  # runs side by side on a CPU
+    instructions: int = 0  # of one run's loop
 
     @property
     def results(self) -> tuple[Operand, ...]:
@@ -130,7 +136,7 @@ def _test(code: Code, task: Task, arrays: list[np.ndarray]) -> Value:
 
 
 def _step(code: Code, task: Task, arrays: list[np.ndarray]) -> None:
-    old: list[Any] = flatten(arrays[task.loop.captures :])
+    old = cast(list[Entry], flatten(arrays[task.loop.captures :]))
     new = flatten(task.loop.body.translate(code, task.loop.for_body(arrays)))
     # Every value is loaded before any is stored, as the state may swap its entries.
     changes = [(place, value) for place, value in zip(old, new, strict=True) if value is not place and value.names]

@@ -39,7 +39,7 @@ def task_of(problem, method, runs, monkeypatch):
     class Caught(Exception):
         pass
 
-    def catch(size, lanes, task, *_):
+    def catch(task, *_):
         raise Caught(task)
 
     with monkeypatch.context() as patch, pytest.raises(Caught) as caught:
@@ -80,7 +80,7 @@ def test_without_the_newer_vector_instructions(missing, monkeypatch):
 )
 def test_compiles_to_vector_code_for_other_processors(processor, instruction, monkeypatch):
     task = task_of(TWO_STATE, rhpg.OnePoint(10), 70, monkeypatch)
-    text, _ = cpu.source(task, *cpu.vector_shape(task, 1000, 64, processor))
+    text, _ = cpu.source(task, *cpu.vector_shape(task._replace(instructions=1000, most_lanes=64), processor))
     machine = llvm.machine_for(*processor)
     assert re.search(instruction, machine.emit_assembly(llvm.optimized(text, machine)))
 
@@ -103,7 +103,7 @@ def test_ptx_assembles_for_a_t4_and_newer_cards(problem, wide, tmp_path, monkeyp
 GUARD = 4096  # bytes on each side of a buffer
 
 
-def launch_on_the_cpu(size, lanes, task, operands, results):
+def launch_on_the_cpu(task, operands, results):
     """In place of `cpu.call`: the GPU's own function, called for each thread of each block, between guards."""
     text = gpu.source(task).replace("ptx_kernel ", "").replace("llvm.nvvm.read.ptx.sreg.", "")
     for name in ("ctaid", "tid"):
@@ -153,23 +153,24 @@ def test_the_gpus_code_on_the_cpu_agrees_with_plain_xla(monkeypatch):
 @pytest.fixture
 def pretend_card(monkeypatch):
     """The CPU stands in for a card that has not been checked yet."""
-    monkeypatch.setattr(platforms, "_local_cards", jax.devices)
-    platforms.gpu_fault.cache_clear()
+    monkeypatch.setattr(platforms, "_local_devices", lambda _: jax.devices())
+    monkeypatch.setattr(gpu, "call", cpu.call)
+    platforms.fault_in_self_check.cache_clear()
     yield
-    platforms.gpu_fault.cache_clear()
+    platforms.fault_in_self_check.cache_clear()
 
 
 @pytest.mark.usefixtures("pretend_card")
 def test_a_sound_card_passes_its_check():
-    assert platforms.obstacle_on("cuda") is None
+    assert platforms.backend_on("cuda") == gpu.backend()
 
 
 def crash(*_, **__):
     raise RuntimeError("no kernel image")
 
 
-def off_by_one(*arguments):
-    return jax.tree.map(lambda leaf: leaf + jnp.ones_like(leaf), primitive.fused_while(*arguments))
+def off_by_one(*arguments, **options):
+    return jax.tree.map(lambda leaf: leaf + jnp.ones_like(leaf), primitive.fused_while(*arguments, **options))
 
 
 @pytest.mark.usefixtures("pretend_card")
@@ -185,7 +186,7 @@ def test_a_card_that_fails_its_check_warns_once_and_is_not_used(fault, cause, mo
     monkeypatch.setattr(self_check, "fused_while", fault)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        assert "xla.gpu.ptx" not in lowered(None)
+        assert "rhpg_jax_" not in lowered(None)
         with pytest.raises(ValueError, match=cause):
             lowered(True)
     assert sum(cause in str(warning.message) for warning in caught) == 1

@@ -14,11 +14,13 @@ from typing import Any, NamedTuple
 import jax
 import jaxlib
 import numpy as np
+from jax import Array
 
 from rhpg_jax._kernel.backends import llvm
 from rhpg_jax._kernel.drivers import Task, run_in_lanes, run_in_thread
 from rhpg_jax._kernel.ir.code import Code, Obstacle
 from rhpg_jax._kernel.ir.memory import counting
+from rhpg_jax._kernel.primitive import Backend
 
 
 class Processor(NamedTuple):
@@ -42,16 +44,18 @@ def host() -> Processor:
     return Processor(binding.get_process_triple(), binding.get_host_cpu_name(), features)
 
 
-def check_available() -> None:
-    host()
+def backend() -> Backend:
+    """Raises `Obstacle` if XLA could not call a kernel."""
     _interface_version()
+    return Backend(call, enough_runs=8)
 
 
-def vector_shape(task: Task, size: int, most_lanes: int, processor: Processor) -> tuple[int, int]:
-    """The lanes in a register, and the registers in a vector, for a loop of `size` instructions.
+def vector_shape(task: Task, processor: Processor) -> tuple[int, int]:
+    """The lanes in a register, and the registers in a vector.
 
     A small loop waits for its own results, so it takes several registers at once. A large one would spill them.
     """
+    size, most_lanes = task.instructions, task.most_lanes
     itemsize = max((result.dtype.itemsize for result in task.results if result.dtype.kind == "f"), default=4)
     width = min(processor.vector_bytes // itemsize, 1 << most_lanes.bit_length() - 1, 1 << (task.runs - 1).bit_length())
     most = min(4 if size < 850 else 2 if size < 5000 else 1, most_lanes // width)
@@ -76,14 +80,14 @@ def source(task: Task, width: int, parts: int) -> tuple[str, int]:
     return code.text(f"void @kernel({parameters}) noinline nounwind {wide}"), scratch
 
 
-def call(size: int, most_lanes: int, task: Task, operands: Sequence[Any], results: Sequence[Any]) -> Sequence[Any]:
-    text, scratch = source(task, *vector_shape(task, size, most_lanes, host()))
+def call(task: Task, operands: Sequence[Array], results: Sequence[jax.ShapeDtypeStruct]) -> Sequence[Array]:
+    text, scratch = source(task, *vector_shape(task, host()))
     name = _register(text + _handler(len(operands), len(results) + 1), host())
     shapes = [*results, jax.ShapeDtypeStruct((max(scratch, 1),), np.uint8)]
     return jax.ffi.ffi_call(name, shapes)(*operands, _ballast(operands))[:-1]
 
 
-def _ballast(operands: Sequence[Any]) -> Any:
+def _ballast(operands: Sequence[Array]) -> Array:
     """An operand that the kernel ignores, but that takes XLA 2,048 operations to compute.
 
     XLA runs a program of under 1,000 on the caller's thread, where Ctrl-C cannot reach it. It counts none in a kernel.

@@ -1,16 +1,18 @@
 """Compile a task to PTX, one run to a thread, and let XLA launch it on an NVIDIA GPU."""
 
 import functools
+import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from rhpg_jax._kernel.backends import llvm
 from rhpg_jax._kernel.drivers import Task, run_in_thread
 from rhpg_jax._kernel.ir.code import Code
 from rhpg_jax._kernel.ir.values import INDEX, Value, convert
+from rhpg_jax._kernel.primitive import Backend
 
 THREADS = 32  # in a block: one warp, so that a few hundred runs spread over several multiprocessors
 _OLDEST_CARD = "sm_75"  # PTX for one generation assembles for all later ones
@@ -40,7 +42,11 @@ def blocks(runs: int) -> int:
     return -(-runs // THREADS)
 
 
-def call(task: Task, operands: Sequence[Any], results: Sequence[Any]) -> Sequence[Any]:
+def backend() -> Backend:
+    return Backend(call, enough_runs=math.inf)
+
+
+def call(task: Task, operands: Sequence[Array], results: Sequence[jax.ShapeDtypeStruct]) -> Sequence[Array]:
     sizes = {"grid_x": blocks(task.runs), "grid_y": 1, "grid_z": 1, "block_x": THREADS, "block_y": 1, "block_z": 1}
     numbers = {name: np.int32(size) for name, size in (sizes | {"shared_mem_bytes": 0}).items()}
     launch = jax.ffi.ffi_call("__gpu$xla.gpu.ptx", results)

@@ -39,6 +39,16 @@ class Recording(NamedTuple):
     ended_early: Array  # by the plant: its last step led out of the allowed range
 
 
+class Compensator(NamedTuple):
+    """A linear feedback law with a memory of k numbers, which starts at zero. With v = (memory, x, 1),
+
+    u = output @ v + offset,    memory' = update @ (v, u)
+    """
+
+    output: Array  # (m, k + n + 1)
+    update: Array  # (k, k + n + 1 + m)
+
+
 class Oracle(NamedTuple):
     """A stage's cost-to-go as a black box. A method chooses how u0 depends on x0, but never x0."""
 
@@ -49,7 +59,7 @@ class Oracle(NamedTuple):
     with_added_cost: Callable[[AddedCost], "Oracle"]  # only if the problem is `stepwise`
     loops: Loops
     hold: Callable[..., tuple[Array, Array]]  # (episode, gain, steps, discount) -> x0, cost; see `Problem._hold`
-    record: Callable[..., Recording] | None  # `Problem._record`, for a method that declares that it sees states
+    record: Callable[..., Recording] | None  # `Problem._record`, unless the method sees only costs
 
     def sample(self, stream: RandomStream, gain: Array, offsets: Array) -> tuple[Array, Array]:
         """One query on a fresh episode for each row of `offsets` (k, m): x0 (k, n) and costs (k,)."""

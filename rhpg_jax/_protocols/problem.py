@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from rhpg_jax._core.pytree import Pytree
-from rhpg_jax._core.types import PyTree
+from rhpg_jax._core.types import AnyArray, PyTree
 from rhpg_jax._numerics.linalg import matmul
 from rhpg_jax._numerics.random_stream import RandomStream
 from rhpg_jax._protocols.description import Description
@@ -74,6 +74,14 @@ class TailSummary:
         return summary
 
 
+class Tracking(NamedTuple):
+    """What integral action asks of a controller: it sums s' = s + tracked @ y - setpoint, at the price s' weight s."""
+
+    tracked: AnyArray  # (k, outputs)
+    setpoint: AnyArray  # (k,)
+    weight: AnyArray  # (k, k)
+
+
 class Problem(Pytree, abc.ABC):
     """A plant behind queries. Subclasses set `n`, `m` and `max_steps`, the longest rollout.
 
@@ -132,6 +140,10 @@ class Problem(Pytree, abc.ABC):
 
         A stable loop whose time constant is above `slowest` steps is NOT_CONVERGED.
         """
+
+    def _without_memory(self) -> tuple["Problem", Tracking | None]:
+        """For a method that keeps its own memory: the problem that shows only present outputs, and what to track."""
+        return self, None
 
     def _fault(self) -> Array:
         """The status of faults that could not be raised because the values were traced."""

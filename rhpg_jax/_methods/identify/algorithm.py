@@ -1,6 +1,6 @@
 """Certainty equivalence: fit the plant and its cost to recorded steps, and solve the Riccati equation."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -65,6 +65,8 @@ class Identify(Method):
         rollout: the most steps of an episode; by default 3 to 32. Raise it if x0 hardly varies, or a start is costly.
         tolerance: the relative error that a run with status OK may have. By default 1e-6 for an `LQR` (1e-4 in
             float32), 0.01 for a simulator, and 0.05 under noise.
+        order: "auto" or the number of states, for a plant whose observations are not its whole state. It then fits
+            the hidden states too, and `result.controller` is the LQG controller.
 
     >>> import jax, rhpg_jax as rhpg
     >>> result = rhpg.solve(rhpg.LQR(5, 0.33, 1, 1), rhpg.Identify(steps=18), jax.random.key(0))
@@ -77,7 +79,8 @@ class Identify(Method):
     fixed_gain: Any
     rollout: int | None
     tolerance: Any
-    _static = ("rollout",)
+    order: int | Literal["auto"] | None
+    _static = ("rollout", "order")
     sees = "states"
 
     def __init__(
@@ -88,6 +91,7 @@ class Identify(Method):
         fixed_gain: Any = None,
         rollout: int | None = None,
         tolerance: Any = None,
+        order: int | Literal["auto"] | None = None,
     ) -> None:
         self._set(
             steps=None if steps is None else checks.counts("steps", steps),
@@ -95,6 +99,7 @@ class Identify(Method):
             fixed_gain=None if fixed_gain is None else checks.real_array("fixed_gain", fixed_gain),
             rollout=None if rollout is None else checks.static_count("rollout", rollout),
             tolerance=None if tolerance is None else checks.positive("tolerance", tolerance),
+            order=_checked_order(order),
         )
 
     def _step(self, state: _State, stage: Stage) -> tuple[_State, Report]:
@@ -210,6 +215,14 @@ class Identify(Method):
     def _init(self, plan: Plan) -> Start[None]:
         status = settings_status(self.steps, self.sigma, self.tolerance)
         return Start(None, status, check_steps=self._check_steps(plan.problem))
+
+
+def _checked_order(order: object) -> int | Literal["auto"] | None:
+    if isinstance(order, str):
+        if order != "auto":
+            raise ValueError(f'order must be "auto" or a positive whole number, but it is {order!r:.60}.')
+        return "auto"
+    return None if order is None else checks.static_count("order", order)
 
 
 def _play(state: _State, stage: Stage, gain: Array, goal: Array, rollout: int | None) -> _State:

@@ -46,6 +46,7 @@ class Status(enum.IntEnum):
     NOT_ROBUST = 30
     GAMMA_TOO_SMALL = 31
     RANDOM_PLANT = 32
+    ZERO_AT_ONE = 33
 
     @property
     def message(self) -> str:
@@ -155,6 +156,10 @@ _MESSAGES = {
     Status.RANDOM_PLANT: (
         "The plant's own gains vary at random, and the gain for the mean plant is unstable in the mean square. Use "
         "LeastSquares with a budget of `queries`, which minimises the expected cost."
+    ),
+    Status.ZERO_AT_ONE: (
+        "The plant has a zero at 1: no steady input moves the tracked output, so its summed error cannot be brought "
+        "to rest. Track another output, such as a position in place of a speed, or leave out IntegralAction."
     ),
     Status.CAPPED: "A stage used all its steps before the study's rule stopped it. Raise `step_cap`.",
     Status.BAD_SETTINGS: "A count or a scale of the method is zero, negative or not finite. Make it positive.",

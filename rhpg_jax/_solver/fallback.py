@@ -12,6 +12,33 @@ from rhpg_jax._status import Status, first_fault
 _PAID_CHECKS = 3  # where each costs episodes: of the last gain, the one before, and one two stages before that
 
 
+def blames_the_plant(verdict: Array) -> Array:
+    """Whether the stability check found a cause that no other gain would cure."""
+    return (verdict == Status.HIDDEN_STATE.value) | (verdict == Status.ZERO_AT_ONE.value)
+
+
+def has_passed(verdict: Array) -> Array:
+    """Whether the gain brought the plant to rest, whatever else the stability check found."""
+    return (verdict != Status.UNSTABLE.value) & (verdict != Status.ENDED_EARLY.value) & ~blames_the_plant(verdict)
+
+
+def final_status(own: Array, capped: Array, verdict: Array, meets_jumps: bool) -> Array:
+    """A run's status, from the method's `own` and the stability check's `verdict`. A cause outranks its symptoms.
+
+    Args:
+        capped: whether a stage used all its steps before a study's rule stopped it.
+        meets_jumps: whether the method's episodes grow long enough for a jump of the state to spoil them.
+    """
+    jumps = verdict == Status.STATE_JUMPS.value
+    return first_fault(
+        (own == Status.NON_FINITE_COST.value, own),
+        (blames_the_plant(verdict) | (jumps & ((own != 0) | meets_jumps)), verdict),
+        (own != 0, own),
+        (capped, Status.CAPPED),
+        (~jumps, verdict),
+    )
+
+
 class Choice(NamedTuple):
     """The gain that a run hands back."""
 
@@ -42,14 +69,16 @@ def choose_gain(
 
     def unsure(state: tuple[Array, Choice]) -> Array:
         made, choice = state
-        return ~choice.stabilizes & (choice.dropped < used) & ~in_peace & ~blind & (checks is None or made < checks)
+        pointless = in_peace | blind | blames_the_plant(choice.verdict)
+        return ~choice.stabilizes & (choice.dropped < used) & ~pointless & (checks is None or made < checks)
 
     def check(state: tuple[Array, Choice]) -> tuple[Array, Choice]:
         made, choice = state
         verdict, charged = check_stability(choice.tally._replace(gain=gains[used - 1 - choice.dropped]))
-        stable = (verdict != Status.UNSTABLE.value) & (verdict != Status.ENDED_EARLY.value)
+        stable = has_passed(verdict)
         further = choice.dropped + (1 if checks is None else 1 + made)
-        first_verdict = jnp.where(made == 0, verdict, choice.verdict)
+        names_a_cause = blames_the_plant(verdict) | (verdict == Status.STATE_JUMPS.value)
+        first_verdict = jnp.where((made == 0) | names_a_cause, verdict, choice.verdict)
         return made + 1, Choice(charged, first_verdict, jnp.where(stable, choice.dropped, further), stable)
 
     none = jnp.int32(0)

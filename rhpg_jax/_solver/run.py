@@ -16,7 +16,7 @@ from rhpg_jax._protocols.method import Report, Stage, Start
 from rhpg_jax._protocols.oracle import SIDE_QUERIES
 from rhpg_jax._protocols.problem import Problem, Tail
 from rhpg_jax._protocols.result import History, Result
-from rhpg_jax._solver.fallback import Choice, checks_allowed, choose_gain
+from rhpg_jax._solver.fallback import Choice, blames_the_plant, checks_allowed, choose_gain, final_status, has_passed
 from rhpg_jax._solver.inner_loop import Learner, Tally
 from rhpg_jax._solver.program import Job, Program
 from rhpg_jax._solver.tail import extend_tail, oracle_for
@@ -55,8 +55,8 @@ class Driver:
         if start.stable_gain is not None:
             tally = tally._replace(gain=start.stable_gain)
             verdict, tally = self._check_stability(tally, start, stream.channel(SIDE_QUERIES))
-            unstable = (verdict == Status.UNSTABLE.value) | (verdict == Status.ENDED_EARLY.value)
-            tally = tally._replace(status=first_fault((status != 0, status), (unstable, Status.UNSTABLE_START)))
+            unfit = (blames_the_plant(verdict), verdict), (~has_passed(verdict), Status.UNSTABLE_START)
+            tally = tally._replace(status=first_fault((status != 0, status), *unfit))
         return Run(
             start.memory,
             tally,
@@ -123,8 +123,8 @@ class Driver:
         checks = 1 if job.stop is not None else checks_allowed(problem.check_episodes, self.plan.has_budget)
         check = functools.partial(self._check_stability, start=start, stream=stream, slowest=run.slowest)
         choice = choose_gain(check, run.tally, run.gains, run.used, checks, problem.on_host)
-        own = run.tally.status
-        status = first_fault((own != 0, own), (run.capped, Status.CAPPED), (choice.verdict != 0, choice.verdict))
+        meets_jumps = job.method.sees == "costs" and self.plan.open_horizon
+        status = final_status(run.tally.status, run.capped, choice.verdict, meets_jumps)
         return choice._replace(tally=choice.tally._replace(status=status))
 
     def result(self, run: Run, choice: Choice, history: History | None) -> Result:

@@ -20,7 +20,7 @@ from rhpg_jax._problems.rollout import Plant, record
 from rhpg_jax._problems.stability import judge_linear_loop
 from rhpg_jax._problems.stepwise import Stepwise
 from rhpg_jax._problems.wrappers.choose_window import Survey, survey
-from rhpg_jax._problems.wrappers.filtered import ask_watch, play_through
+from rhpg_jax._problems.wrappers.on_host import ask_watch, play_through
 from rhpg_jax._problems.wrappers.sensor import Sensor
 from rhpg_jax._protocols.description import Description
 from rhpg_jax._protocols.problem import control

@@ -14,7 +14,8 @@ from ._problems.lqr import LQR
 from ._problems.python.gym import from_gymnasium
 from ._problems.python.python_simulator import PythonSimulator
 from ._problems.simulator import Simulator
-from ._problems.wrappers.wrappers import IntegralAction, OutputFeedback
+from ._problems.wrappers.integral_action import IntegralAction
+from ._problems.wrappers.output_feedback import OutputFeedback
 from ._protocols.result import Result
 from ._solver.solve import solve
 from ._status import Status

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from rhpg_jax._core.pytree import Pytree, is_traced
+from rhpg_jax._core.types import AnyArray, Numbers
 from rhpg_jax._lti.matrices import as_weight
 from rhpg_jax._numerics.factorizations import one_at_a_time
 from rhpg_jax._numerics.linalg import dot, matmul
@@ -24,10 +24,10 @@ class InitialStates(Pytree):
 
     _static = ("kind", "n")
 
-    def __init__(self, x0: str | Callable[[Array], Array], n: int, covariance: Any = None) -> None:
+    def __init__(self, x0: str | Callable[[Array], Array], n: int, covariance: Numbers | None = None) -> None:
         self.n = n
-        self.sampler: Any = None
-        self.factor: Any = None  # (n, n), with factor @ factor' = covariance
+        self.sampler: Snapshot | None = None
+        self.factor: AnyArray | None = None  # (n, n), with factor @ factor' = covariance
         if callable(x0):
             if covariance is not None:
                 raise ValueError("covariance shapes the named x0 distributions; with a sampler, leave it out.")
@@ -44,16 +44,16 @@ class InitialStates(Pytree):
             cholesky = one_at_a_time(jnp.linalg.cholesky) if is_traced(covariance) else np.linalg.cholesky
             self.factor = cholesky(covariance)
 
-    def draw(self, stream: RandomStream, dtype: Any) -> Array:
+    def draw(self, stream: RandomStream, dtype: np.dtype) -> Array:
         """One x0, (n,)."""
-        if self.kind == "sampler":
+        if self.sampler is not None:
             return jnp.asarray(self.sampler(stream.key()), dtype)
         x = stream.uniform((self.n,), dtype) if self.kind == "uniform" else stream.normal((self.n,), dtype)
         if self.kind == "sphere":
             x = x * jnp.sqrt(self.n / dot(x, x))
         return x if self.factor is None else matmul(self.factor.astype(dtype), x)
 
-    def covariance(self) -> Any:
+    def covariance(self) -> AnyArray:
         """E[x0 x0'], (n, n). A sampler's is unknown, and the identity stands in for it."""
         return np.eye(self.n) if self.factor is None else self.factor @ self.factor.T
 
@@ -63,6 +63,6 @@ class InitialStates(Pytree):
         return unshaped * float(np.linalg.norm(self.covariance(), 2))
 
 
-def example_key() -> Any:
+def example_key() -> jax.ShapeDtypeStruct:
     """The shape and dtype of the keys that a user's functions are given."""
     return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))

@@ -1,15 +1,17 @@
 """The linear-quadratic problem."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from rhpg_jax._core import checks
 from rhpg_jax._core.pytree import frozen, is_traced
+from rhpg_jax._core.types import AnyArray, Numbers, PyTree
 from rhpg_jax._lti.matrices import as_model, as_weight, check_last_step
 from rhpg_jax._lti.model import Model
 from rhpg_jax._lti.riccati import solve_riccati
@@ -26,6 +28,9 @@ from rhpg_jax._protocols.oracle import Recording
 from rhpg_jax._protocols.problem import Tail, TailSummary
 from rhpg_jax._status import Status, first_fault
 from rhpg_jax._tracing.surroundings import call_on_mesh
+
+# NumPy's array where the user's was concrete, and JAX's inside compiled code. Callers know which; the checker cannot.
+Matrix: TypeAlias = Any
 
 
 @frozen
@@ -56,33 +61,33 @@ class LQR(Stepwise):
     (2, 1)
     """
 
-    A: Any
-    B: Any
-    Q: Any
-    R: Any
-    S: Any
-    terminal: Any
+    A: Matrix
+    B: Matrix
+    Q: Matrix
+    R: Matrix
+    S: Matrix
+    terminal: Matrix
     _initial_states: InitialStates
-    _process_noise: Any
-    _cost_noise: Any
-    _traced_fault: Any
+    _process_noise: AnyArray | None
+    _cost_noise: AnyArray | None
+    _traced_fault: Array
     _crossed: bool
     _rollout: bool
     _static = ("n", "m", "max_steps", "_rollout", "_crossed")
 
     def __init__(
         self,
-        A: Any,
-        B: Any,
-        Q: Any,
-        R: Any,
-        S: Any = None,
-        terminal: Any = None,
+        A: Numbers,
+        B: Numbers,
+        Q: Numbers,
+        R: Numbers,
+        S: Numbers | None = None,
+        terminal: Numbers | None = None,
         *,
         x0: str | Callable[[Array], Array] = "uniform",
-        covariance: Any = None,
-        process_noise: Any = None,
-        cost_noise: Any = None,
+        covariance: Numbers | None = None,
+        process_noise: Numbers | None = None,
+        cost_noise: Numbers | None = None,
         rollout: bool = False,
     ) -> None:
         model = as_model(A, B, Q, R, S)
@@ -111,7 +116,7 @@ class LQR(Stepwise):
         )
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return jax.dtypes.canonicalize_dtype(self.A.dtype)
 
     @property
@@ -134,7 +139,7 @@ class LQR(Stepwise):
         disturbances = stream.channel(1).branch() if self._noisy else None
         return self._initial_states.draw(stream, self.dtype), disturbances
 
-    def _open(self, episode: Any, attempt: int) -> Plant:
+    def _open(self, episode: PyTree, attempt: int) -> Plant:
         x0, disturbances = episode
 
         def step(x: Array, u: Array, time: Array) -> tuple[Array, Array]:
@@ -147,11 +152,11 @@ class LQR(Stepwise):
             return x, cost
 
         def terminal(x: Array) -> Array:
-            return quadratic_form(self.terminal, x) + self._misreading(disturbances, attempt)
+            return quadratic_form(self.terminal, x) + self._cost_error(disturbances, attempt)
 
         return Plant(x0, lambda x: x, step, terminal)
 
-    def _play(self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int) -> tuple[Array, Array]:
+    def _play(self, tail: Tail, episode: PyTree, gain: Array, offset: Array, attempt: int) -> tuple[Array, Array]:
         if self._rollout:
             return super()._play(tail, episode, gain, offset, attempt)
         x0, disturbances = episode
@@ -161,32 +166,35 @@ class LQR(Stepwise):
         else:
             x1, cost = self._open(episode, attempt).step(x0, u0, jnp.int32(0))
             cost += quadratic_form(tail.summary, x1)
-        return x0, cost + self._misreading(disturbances, attempt)
+        return x0, cost + self._cost_error(disturbances, attempt)
 
-    def _hold(self, episode: Any, gain: Array, steps: Array, discount: Array) -> tuple[Array, Array]:
+    def _hold(self, episode: PyTree, gain: Array, steps: Array, discount: Array) -> tuple[Array, Array]:
         if self._rollout:
             return super()._hold(episode, gain, steps, discount)
         x0, disturbances = episode
         damped = self._with(A=jnp.sqrt(discount) * self.A, B=jnp.sqrt(discount) * self.B)
         P = damped._tail_summary.extend(self.terminal, gain, steps.astype(self.dtype))
-        return x0, quadratic_form(P, x0) + self._misreading(disturbances, 0)
+        return x0, quadratic_form(P, x0) + self._cost_error(disturbances, 0)
 
-    def _record(self, episode: Any, gain: Array, offsets: Array, steps: Any = None, reach: Any = np.inf) -> Recording:
+    def _record(
+        self, episode: PyTree, gain: Array, offsets: Array, steps: ArrayLike | None = None, reach: ArrayLike = np.inf
+    ) -> Recording:
         """Each step's cost is an observed cost, with noise of its own."""
         played = super()._record(episode, gain, offsets, steps, reach)
         if self._cost_noise is None:
             return played
         times = jnp.arange(len(offsets), dtype=jnp.int32)
-        errors = jax.vmap(lambda time: self._misreading(episode[1], time + 1))(times)
+        errors = jax.vmap(lambda time: self._cost_error(episode[1], time + 1))(times)
         return played._replace(costs=played.costs + jnp.where(times < played.steps, errors, 0))
 
-    def _misreading(self, disturbances: Any, attempt: Any) -> Any:
+    def _cost_error(self, disturbances: RandomStream, attempt: ArrayLike) -> Array | float:
         """The noise in an episode's total cost. Unlike +0, adding -0 takes no work."""
         if self._cost_noise is None:
             return -0.0
         return self._cost_noise.astype(self.dtype) * disturbances.channel(1).at(0, attempt).normal((), self.dtype)
 
     def _disturbance(self, stream: RandomStream) -> Array:
+        assert self._process_noise is not None
         scale = self._process_noise.astype(self.dtype)
         if scale.ndim < 2:
             return scale * stream.normal((self.n,), self.dtype)
@@ -203,7 +211,7 @@ class LQR(Stepwise):
         return judge_linear_loop(self._model.closed_loop(gain), self.max_steps, slowest)
 
 
-def require_lqr(problem: Any) -> LQR:
+def require_lqr(problem: object) -> LQR:
     if not isinstance(problem, LQR):
         raise TypeError(f"problem must be an LQR, since the model is needed, but it is {problem!r:.60}.")
     return problem
@@ -219,7 +227,7 @@ def _find_fault(model: Model, terminal: Array, covariance_factor: Array | None) 
     )
 
 
-def _noise_scale(name: str, value: Any, shapes: list[tuple[int, ...]]) -> Any:
+def _noise_scale(name: str, value: Numbers | None, shapes: list[tuple[int, ...]]) -> AnyArray | None:
     """A checked noise scale, or None for no noise. In `shapes`, -1 stands for any size."""
     if value is None:
         return None

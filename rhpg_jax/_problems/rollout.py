@@ -1,12 +1,13 @@
 """Episodes of a plant written in JAX, step by step."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from rhpg_jax._core.pytree import select
+from rhpg_jax._core.types import PyTree
 from rhpg_jax._protocols.oracle import Recording
 from rhpg_jax._protocols.problem import Tail, control
 
@@ -14,16 +15,20 @@ from rhpg_jax._protocols.problem import Tail, control
 class Plant(NamedTuple):
     """One episode, ready to be stepped. Its state is any pytree."""
 
-    start: Any
-    observe: Callable[[Any], Array]  # state -> x (n,)
-    step: Callable[[Any, Array, Array], tuple[Any, Array]]  # (state, u, time) -> the next state, this step's cost
-    terminal: Callable[[Any], Array]  # state -> the cost of stopping there
+    start: PyTree
+    observe: Callable[[PyTree], Array]  # state -> x (n,)
+    step: Callable[[PyTree, Array, Array], tuple[PyTree, Array]]  # (state, u, time) -> the next state, this step's cost
+    terminal: Callable[[PyTree], Array]  # state -> the cost of stopping there
+
+
+# The state, the cost so far, the time, and the last x that the policy was shown, if a cost is to be added for it.
+_Rollout = tuple[PyTree, Array, Array, Array | None]
 
 
 def rollout(plant: Plant, tail: Tail, gain: Array, offset: Array, max_steps: int) -> tuple[Array, Array]:
     """x0, and the cost of u0 = control(gain, x0) + offset followed by the tail, cut off after `max_steps` steps."""
 
-    def follow(carry: tuple[Any, Array, Array, Any], gain: Array) -> tuple[Any, Array, Array, Any]:
+    def follow(carry: _Rollout, gain: Array) -> _Rollout:
         state, total, time, shown = carry
         x = plant.observe(state)
         state, cost = plant.step(state, control(gain, x), time)
@@ -43,7 +48,7 @@ def rollout(plant: Plant, tail: Tail, gain: Array, offset: Array, max_steps: int
 def hold(plant: Plant, gain: Array, steps: Array, discount: Array) -> tuple[Array, Array]:
     """See `Problem._hold`."""
 
-    def follow(time: Array, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+    def follow(time: Array, carry: tuple[PyTree, Array, Array]) -> tuple[PyTree, Array, Array]:
         state, total, weight = carry
         state, cost = plant.step(state, control(gain, plant.observe(state)), time)
         return state, total + weight * cost, weight * discount
@@ -57,7 +62,9 @@ def record(plant: Plant, gain: Array, offsets: Array, steps: Array, reach: Array
     """See `Problem._record`."""
     x0 = plant.observe(plant.start)
 
-    def step(carry: tuple[Any, Array, Array], offset: Array) -> tuple[Any, Any]:
+    def step(
+        carry: tuple[PyTree, Array, Array], offset: Array
+    ) -> tuple[tuple[PyTree, Array, Array], tuple[Array, ...]]:
         state, x, time = carry
         going = (time < steps) & ((time == 0) | ~(jnp.abs(x) > reach).any())
         u = control(gain, x) + offset

@@ -1,13 +1,13 @@
 """A plant given as JAX functions."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from rhpg_jax._core import checks
 from rhpg_jax._core.pytree import frozen
+from rhpg_jax._core.types import PyTree
 from rhpg_jax._numerics.random_stream import RandomStream
 from rhpg_jax._problems.rollout import Plant
 from rhpg_jax._problems.stepwise import Stepwise
@@ -56,12 +56,12 @@ class Simulator(Stepwise):
 
     def __init__(
         self,
-        step: Callable[..., Any],
+        step: Callable[..., PyTree],
         cost: Callable[[Array, Array], Array],
-        x0: Callable[[Array], Any],
+        x0: Callable[[Array], PyTree],
         *,
         inputs: int,
-        to_state: Callable[[Any], Array] | None = None,
+        to_state: Callable[[PyTree], Array] | None = None,
         terminal: Callable[[Array], Array] | None = None,
         max_steps: int = 1000,
         noisy: bool = False,
@@ -88,17 +88,17 @@ class Simulator(Stepwise):
     def _operations(self) -> int:
         return self._step.size
 
-    def _draw(self, stream: RandomStream) -> Any:
+    def _draw(self, stream: RandomStream) -> tuple[list[Array], RandomStream]:
         return self._x0(stream.key()), stream.channel(1).branch()
 
-    def _open(self, episode: Any, attempt: int) -> Plant:
+    def _open(self, episode: PyTree, attempt: int) -> Plant:
         start, disturbances = episode
 
-        def step(state: Any, u: Array, time: Array) -> tuple[Any, Array]:
+        def step(state: list[Array], u: Array, time: Array) -> tuple[list[Array], Array]:
             key = (disturbances.at(time, attempt).key(),) if self._takes_key else ()
             return self._step(state, u, *key), self._cost(self._observe(state), u)
 
-        def terminal(state: Any) -> Array:
+        def terminal(state: list[Array]) -> Array:
             x = self._observe(state)
             return self._cost(x, jnp.zeros(self.m, x.dtype)) if self._terminal is None else self._terminal(x)
 

@@ -4,13 +4,14 @@ The check follows the gaps between episodes. In a stable loop they close, wherev
 """
 
 import abc
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from rhpg_jax._core.types import PyTree
 from rhpg_jax._numerics.factorizations import one_at_a_time, solve
 from rhpg_jax._numerics.linalg import all_finite, growth_rate, matmul, steps_to_rest
 from rhpg_jax._numerics.random_stream import RandomStream
@@ -25,7 +26,7 @@ class Watched(Problem):
     """A problem without a model, whose stability is judged from recorded episodes."""
 
     @abc.abstractmethod
-    def _watch(self, gain: Array, episodes: Any, steps: int, limit: Any) -> tuple[Array, Array]:
+    def _watch(self, gain: Array, episodes: PyTree, steps: int, limit: ArrayLike) -> tuple[Array, Array]:
         """Play k episodes, stacked on a leading axis, with u = control(gain, x) for `limit` <= `steps` steps.
 
         Returns:
@@ -58,7 +59,7 @@ def judge_linear_loop(closed_loop: Array, max_steps: int, slowest: Array | None)
     )
 
 
-def comes_to_rest(states: Array, noisy: bool, steps: Any = None) -> tuple[Array, Array]:
+def comes_to_rest(states: Array, noisy: bool, steps: ArrayLike | None = None) -> tuple[Array, Array]:
     """Whether the loop that made these `states` (episodes, T, n) is stable, however slow; and its `growth_rate`.
 
     Only the first `steps` of each episode count, if that is given.

@@ -4,14 +4,16 @@ import contextlib
 import functools
 import hashlib
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from rhpg_jax._core.pytree import frozen
+from rhpg_jax._core.types import PyTree
 from rhpg_jax._numerics.random_stream import RandomStream
 from rhpg_jax._problems.host import bridge
 from rhpg_jax._problems.host.apart import is_better_compiled_apart, play_apart
@@ -29,11 +31,17 @@ T = TypeVar("T")
 
 
 class Stepwise(Watched):
-    """A subclass in JAX defines `_open`. One in plain Python has a `_host`, and its episodes are seeds."""
+    """A new problem in JAX sets `n` and `m` in `__init__`, and defines `_draw` and `_open`.
 
+    One in plain Python has a `_host`, and its episodes are seeds.
+    """
+
+    max_steps = 1000
     _host: Host | None = None
+    _static: ClassVar[tuple[str, ...]] = ("n", "m", "max_steps")
+    _looks_for_hidden_states: ClassVar[bool] = True  # whether the stability check may give HIDDEN_STATE
 
-    def _open(self, episode: Any, attempt: int) -> Plant:
+    def _open(self, episode: PyTree, attempt: int) -> Plant:
         """The episode at its start."""
         raise NotImplementedError
 
@@ -60,31 +68,33 @@ class Stepwise(Watched):
     def _description(self) -> Description:
         return super()._description._replace(on_host=self._on_host)
 
-    def _draw(self, stream: RandomStream) -> Any:
+    def _draw(self, stream: RandomStream) -> PyTree:
         return stream.branch().key0
 
-    def _play(self, tail: Tail, episode: Any, gain: Array, offset: Array, attempt: int) -> tuple[Array, Array]:
+    def _play(self, tail: Tail, episode: PyTree, gain: Array, offset: Array, attempt: int) -> tuple[Array, Array]:
         if not self._on_host:
             return rollout(self._open(episode, attempt), tail, gain, offset, self.max_steps)
         shapes = self._floats(self.n), self._floats()
         return bridge.ask(self._host, functools.partial(ask_cost, self.max_steps), shapes, tail, episode, gain, offset)
 
-    def _hold(self, episode: Any, gain: Array, steps: Array, discount: Array) -> tuple[Array, Array]:
+    def _hold(self, episode: PyTree, gain: Array, steps: Array, discount: Array) -> tuple[Array, Array]:
         if not self._on_host:
             return hold(self._open(episode, 0), gain, steps, discount)
         shapes = self._floats(self.n), self._floats()
         return bridge.ask(self._host, ask_held_cost, shapes, episode, gain, steps, discount)
 
-    def _record(self, episode: Any, gain: Array, offsets: Array, steps: Any = None, reach: Any = np.inf) -> Recording:
+    def _record(
+        self, episode: PyTree, gain: Array, offsets: Array, steps: ArrayLike | None = None, reach: ArrayLike = np.inf
+    ) -> Recording:
         length = len(offsets)
         limits = jnp.asarray(length if steps is None else steps, jnp.int32), jnp.asarray(reach, self.dtype)
         if not self._on_host:
             return record(self._open(episode, 0), gain, offsets, *limits)
         rows = self._floats(length + 1, self.n), self._floats(length, self.m), self._floats(length)
-        shapes: Any = (*rows, self._floats(), jax.ShapeDtypeStruct((), np.int32), jax.ShapeDtypeStruct((), np.bool_))
+        shapes: PyTree = (*rows, self._floats(), jax.ShapeDtypeStruct((), np.int32), jax.ShapeDtypeStruct((), np.bool_))
         return bridge.ask(self._host, ask_recording, Recording(*shapes), episode, gain, offsets, *limits)
 
-    def _watch(self, gain: Array, episodes: Any, steps: int, limit: Any) -> tuple[Array, Array]:
+    def _watch(self, gain: Array, episodes: PyTree, steps: int, limit: ArrayLike) -> tuple[Array, Array]:
         no_offsets = jnp.zeros((steps, self.m), self.dtype)
         recordings = jax.vmap(lambda episode: self._record(episode, gain, no_offsets, limit))(episodes)
         return recordings.states[:, :-1], jnp.where(recordings.ended_early, 0, recordings.steps)
@@ -99,7 +109,7 @@ class Stepwise(Watched):
     def _within_time_limit(self, open_horizon: bool) -> "Stepwise":
         if self._host is None or self._host.time_limit is None:
             return self
-        room = self._host.time_limit - self._warm_up - (open_horizon and self._host.prices_by_stepping)
+        room = self._host.time_limit - self._warm_up - (open_horizon and self._host.steps_for_terminal_cost)
         return self._with(max_steps=max(min(self.max_steps, room), 1))
 
     def _playable(self, traced: bool) -> "Stepwise":
@@ -142,7 +152,7 @@ class Stepwise(Watched):
         answer = functools.partial(self._host.answer, play=self._player, signature=signature, progress=progress)
         return bridge.serve(int(self._host), computation, answer)
 
-    def _run(self, computation: Callable[[], Any], progress: Callable[[int], None]) -> Any:
+    def _run(self, computation: Callable[[], Result], progress: Callable[[int], None]) -> Result:
         if self._host is None:
             return computation()
         first = len(self._host.ledger)

@@ -1,14 +1,18 @@
 """Calls the functions of a `Simulator` on tracers, and checks and casts what they return."""
 
 import functools
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
+from rhpg_jax._core.types import Numbers, PyTree
 from rhpg_jax._problems.initial_states import example_key
 from rhpg_jax._tracing.snapshot import Snapshot
+
+Function = Callable[..., PyTree]
 
 
 class Tracing:
@@ -16,15 +20,25 @@ class Tracing:
 
     def __init__(self, m: int, is_vector: bool) -> None:
         self.m, self.is_vector = m, is_vector
-        self.tree: Any = None  # of a state, once `x0` has shown it
-        self.leaves: list[Any] = []
+        self.tree: PyTree = None  # of a state, once `x0` has shown it
+        self.leaves: list[jax.ShapeDtypeStruct] = []
         self.n = 0
 
-    def snapshots(self, step: Any, cost: Any, x0: Any, to_state: Any, terminal: Any, noisy: bool) -> dict[str, Any]:
-        def floats(*lengths: int) -> list[Any]:
+    def snapshots(
+        self,
+        step: Function,
+        cost: Function,
+        x0: Function,
+        to_state: Function | None,
+        terminal: Function | None,
+        noisy: bool,
+    ) -> dict[str, object]:
+        """The attributes of a `Simulator`."""
+
+        def floats(*lengths: int) -> list[jax.ShapeDtypeStruct]:
             return [jax.ShapeDtypeStruct((length,), jax.dtypes.canonicalize_dtype(float)) for length in lengths]
 
-        def take(function: Any, adapt: Any, examples: Any) -> Snapshot | None:
+        def take(function: Function | None, adapt: Function, examples: Function) -> Snapshot | None:
             return None if function is None else Snapshot.take(function, adapt, examples)[0]
 
         return {
@@ -36,11 +50,11 @@ class Tracing:
             "n": self.n,
         }
 
-    def state(self) -> list[Any]:
+    def state(self) -> list[jax.ShapeDtypeStruct]:
         """Its floats follow the precision of the moment."""
         return [jax.ShapeDtypeStruct(leaf.shape, _working_dtype(leaf.dtype)) for leaf in self.leaves]
 
-    def start(self, x0: Any, key: Array) -> list[Array]:
+    def start(self, x0: Function, key: Array) -> list[Array]:
         state = x0(key)
         if self.is_vector:
             if not isinstance(state, list | tuple) and not jax.tree_util.all_leaves([state]):
@@ -51,12 +65,12 @@ class Tracing:
         self.leaves = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
         return self._cast(leaves)
 
-    def observe(self, to_state: Any, state: list[Array]) -> Array:
+    def observe(self, to_state: Function, state: list[Array]) -> Array:
         x = _vector("to_state", to_state(self.tree.unflatten(state)))
         self.n = len(x)
         return x
 
-    def step(self, step: Any, state: list[Array], *rest: Array) -> list[Array]:
+    def step(self, step: Function, state: list[Array], *rest: Array) -> list[Array]:
         after = step(self.tree.unflatten(state), *rest)
         named, tree = jax.tree.flatten_with_path(jnp.asarray(after) if self.is_vector else after)
         if tree != self.tree:
@@ -67,7 +81,7 @@ class Tracing:
                 raise ValueError(f"step returns shape {jnp.shape(new)}{where}, but it must return shape {old.shape}.")
         return self._cast([leaf for _, leaf in named])
 
-    def _cast(self, leaves: list[Any]) -> list[Array]:
+    def _cast(self, leaves: Sequence[ArrayLike]) -> list[Array]:
         """To the types of the first state, since a loop can carry no others."""
         cast = []
         for leaf, like in zip(map(jnp.asarray, leaves), self.state(), strict=True):
@@ -77,20 +91,20 @@ class Tracing:
         return cast
 
 
-def _working_dtype(dtype: Any) -> Any:
+def _working_dtype(dtype: DTypeLike) -> DTypeLike:
     if jnp.issubdtype(dtype, jax.dtypes.prng_key):
         return dtype
     return jax.dtypes.canonicalize_dtype(float if jnp.issubdtype(dtype, jnp.floating) else dtype)
 
 
-def _vector(name: str, value: Any) -> Array:
+def _vector(name: str, value: Numbers) -> Array:
     x = jnp.asarray(value, _working_dtype(float))
     if x.ndim != 1 or not len(x):
         raise ValueError(f"{name} must return a vector, but it returns shape {x.shape}.")
     return x
 
 
-def _scalar(name: str, function: Any, *arguments: Array) -> Array:
+def _scalar(name: str, function: Function, *arguments: Array) -> Array:
     value = jnp.asarray(function(*arguments), _working_dtype(float))
     if value.shape:
         raise ValueError(f"{name} returns shape {value.shape}, but it must return shape ().")

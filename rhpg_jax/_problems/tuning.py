@@ -22,11 +22,25 @@ CLIPPED_STEPS = 0.5
 
 # The window of a controller that sees only outputs.
 
-# An output is news if the ones before it leave more than this many roundings unexplained; fitting them leaves a few.
-SURVEY_ROUNDINGS = 200.0
-# News beyond the plant's own number of states is a further state only if it ends in a drop by this factor.
-# That of a nonlinearity fades step by step.
-CLIFF = 100.0
+# The longest that is looked for, unless the plant has more states. The learner's unknowns grow as its square.
+LONGEST_WINDOW = 16
+# Episodes for each coefficient of the regression on a whole window: twice the least, or enough to average out noise ...
+EPISODES_PER_UNKNOWN, NOISY_EPISODES_PER_UNKNOWN = 2, 16
+# ... and some more, so that the smallest plant has residuals to judge by.
+SPARE_EPISODES = 16
+# The episodes that end soonest are left out, up to this share, so that a few do not shorten all the others.
+DROPPED_EPISODES = 0.25
+# Singular values below this are float64's rounding of columns that depend on each other ...
+DEPENDENT_COLUMN = 1e-13
+# ... and below this share of the largest, float32's rounding of a direction in which x0 does not vary.
+FIXED_DIRECTION = 1e-6
+# A tracked output is a combination of the measured ones if it is that to float32's precision.
+COMBINATION_TOLERANCE = 1e-6
+# An output has an innovation if the ones before it leave this many roundings unexplained; fitting them leaves a few.
+INNOVATION_ROUNDINGS = 200.0
+# Innovations beyond the plant's own number of states are further states only if they end in a drop by this factor.
+# Those of a nonlinearity fade step by step.
+RANK_GAP = 100.0
 # Under noise no window is exact. The default predicts each output within this factor of the best that was tried ...
 NEAR_BEST = 1.15
 # ... and one that is worse by this factor misses a state, rather than some averaging.
@@ -35,6 +49,28 @@ FAR_FROM_BEST = 10.0
 HIDDEN_SHARE = 0.7
 # Noise and nonlinearity blur a hidden mode's pole, so a failure is blamed on one that is this near to unstable.
 HIDDEN_MARGIN = 0.01
+
+# The size of the random inputs that fill a window. It need only be right within a small factor.
+
+# The first guess for a plant that may be nonlinear or fragile.
+SMALL_INPUT = 0.01
+# Each round plays this many episodes without input, which give the cost's spread within about a quarter ...
+SCALE_EPISODES = 8
+# ... of this many steps, so that an input reaches a position through a speed.
+SCALE_STEPS = 3
+# A round changes the size by at most this factor, and these rounds then span every unit in use.
+SCALE_CHANGE, SCALE_ROUNDS = 1e3, 6
+# The rounds end once no size changes by this factor.
+SCALE_SETTLED = 3.0
+# An input that ended its episode shrinks by this factor, and one that was clipped to this share of what was applied.
+SCALE_AFTER_FAILURE, SCALE_OF_RANGE = 0.1, 0.3
+
+# How episodes are played.
+
+# A step of more operations than this takes seconds to compile, for each copy of it in the solver.
+LARGE_STEP = 2000
+# The most steps of a wrapped plant's rollout. An LQR's closed form allows far more than could be stepped through.
+LONGEST_WRAPPED_ROLLOUT = 2**17
 
 # The stability check of an LQR.
 

@@ -1,20 +1,44 @@
 """Plays the episodes of a JAX plant by one program of their own, so that a physics engine is compiled only once."""
 
 from collections.abc import Generator, Sequence
-from typing import Any
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from rhpg_jax._core.types import PyTree
 from rhpg_jax._numerics.random_stream import RandomStream
+from rhpg_jax._problems import tuning
 from rhpg_jax._problems.host.trials import Schedule, Trajectory, Trial
+from rhpg_jax._problems.rollout import Plant
 from rhpg_jax._protocols.problem import control
 from rhpg_jax._tracing.devices import default_devices
 
 
-def play_apart(problem: Any, trials: Sequence[Trial]) -> Generator[tuple[int, Trajectory], None, None]:
+class JaxPlant(Protocol):
+    """What is needed here of a `Stepwise` problem in JAX."""
+
+    n: int
+    m: int
+    max_steps: int
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    @property
+    def _warm_up(self) -> int: ...
+
+    def _draw(self, stream: RandomStream) -> PyTree: ...
+
+    def _open(self, episode: PyTree, attempt: int) -> Plant: ...
+
+
+_Carry = tuple[PyTree, Array, Array]  # the state, the rows so far, and the time
+
+
+def play_apart(problem: JaxPlant, trials: Sequence[Trial]) -> Generator[tuple[int, Trajectory], None, None]:
     """A `Player` for a `Stepwise` problem in JAX."""
     n, m, dtype = problem.n, problem.m, problem.dtype
     for index, (seed, steps, schedule, _) in enumerate(trials):
@@ -30,15 +54,15 @@ def play_apart(problem: Any, trials: Sequence[Trial]) -> Generator[tuple[int, Tr
 
 
 @jax.jit
-def _episode(problem: Any, seed: Array, gains: Array, steps: Array, reach: Array) -> tuple[Array, Array, Array]:
+def _episode(problem: JaxPlant, seed: Array, gains: Array, steps: Array, reach: Array) -> tuple[Array, Array, Array]:
     """Rows of a state and the input and cost that led to it; the terminal cost; and the steps taken."""
     plant = problem._open(problem._draw(RandomStream.start(seed, seed)), 0)
 
-    def going(carry: Any) -> Array:
+    def going(carry: _Carry) -> Array:
         state, _, time = carry
         return (time < steps) & ((time == 0) | ~(jnp.abs(plant.observe(state)) > reach).any())
 
-    def step(carry: Any) -> Any:
+    def step(carry: _Carry) -> _Carry:
         state, rows, time = carry
         u = control(gains[time], plant.observe(state))
         state, cost = plant.step(state, u, time)
@@ -55,4 +79,4 @@ def is_better_compiled_apart(operations: int) -> bool:
 
     On a CPU, each copy of it in the solver takes seconds to compile, and a call adds little to an episode.
     """
-    return operations > 2000 and default_devices(single=True)[0].platform == "cpu"
+    return operations > tuning.LARGE_STEP and default_devices(single=True)[0].platform == "cpu"

@@ -10,13 +10,15 @@ import math
 import queue
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
+from rhpg_jax._core.types import AnyArray, PyTree
 from rhpg_jax._problems.host.trials import Question
 from rhpg_jax._tracing.surroundings import self_contained
 
@@ -40,8 +42,8 @@ class Batch(NamedTuple):
     """Questions of one kind. Numbers cross as 32-bit words, which no thread's precision setting can round."""
 
     question: Callable[..., Question]
-    argument_shapes: tuple[Any, ...]
-    answer_shapes: Any
+    argument_shapes: tuple[PyTree, ...]
+    answer_shapes: PyTree
     arguments: list[tuple[np.ndarray, ...]]  # for each question, the words of each argument
     answers: np.ndarray  # (questions, words), to be filled in; NaN until then
     answered: threading.Event
@@ -49,25 +51,25 @@ class Batch(NamedTuple):
     def pose(self, index: int) -> Question:
         return self.question(*map(_from_words, self.arguments[index], self.argument_shapes))
 
-    def to_words(self, answer: Any) -> np.ndarray:
+    def to_words(self, answer: PyTree) -> np.ndarray:
         return _to_words(answer, self.answer_shapes)
 
 
-class _Line:
+class _Line(Generic[T]):
     """The link between the two threads, for one computation."""
 
     def __init__(self) -> None:
         self.batches: queue.SimpleQueue[Batch | None] = queue.SimpleQueue()
         self.closed = False
         self.finished = threading.Event()
-        self.outcome: Any = None
+        self.outcome: T
         self.failure: BaseException | None = None
 
 
-_lines: dict[int, _Line] = {}
+_lines: dict[int, _Line[Any]] = {}
 
 
-def ask(ticket: Any, question: Callable[..., Question], answer_shapes: Any, *arguments: Any) -> Any:
+def ask(ticket: int | None, question: Callable[..., Question], answer_shapes: PyTree, *arguments: PyTree) -> PyTree:
     """In compiled code: the answer to `question(*arguments)`, from whoever is serving `ticket`."""
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)), arguments)
     blank = _to_words(jax.tree.map(_unknown, answer_shapes), answer_shapes)
@@ -87,7 +89,7 @@ def serve(ticket: int, computation: Callable[[], T], answer: Callable[[Batch], N
     After Ctrl-C or an error in `answer`, all answers are NaN, on which the solver soon ends. Its result is then
     returned together with that exception.
     """
-    line, earlier = _Line(), _lines.get(ticket)
+    line, earlier = _Line[T](), _lines.get(ticket)
     if earlier is not None:
         if not earlier.closed:
             raise RuntimeError("This simulator is already being solved. Give each thread a problem of its own.")
@@ -115,7 +117,7 @@ def serve(ticket: int, computation: Callable[[], T], answer: Callable[[Batch], N
 
 
 @functools.cache
-def _own_device() -> Any:
+def _own_device() -> object:
     """A CPU with a pool of threads of its own.
 
     A waiting callback holds a thread of the pool. With few cores, a simulator that uses JAX would find none left.
@@ -126,7 +128,7 @@ def _own_device() -> Any:
     return client.devices()[0]
 
 
-def _compute(ticket: int, line: _Line, computation: Callable[[], Any], settings: dict[str, Any]) -> None:
+def _compute(ticket: int, line: _Line[T], computation: Callable[[], T], settings: dict[str, object]) -> None:
     try:
         with contextlib.ExitStack() as stack:
             for name, value in settings.items():
@@ -140,7 +142,14 @@ def _compute(ticket: int, line: _Line, computation: Callable[[], Any], settings:
     line.batches.put(None)
 
 
-def _forward(question: Any, shapes: Any, answer_shapes: Any, blank: np.ndarray, ticket: Any, *words: Any) -> np.ndarray:
+def _forward(
+    question: Callable[..., Question],
+    shapes: PyTree,
+    answer_shapes: PyTree,
+    blank: np.ndarray,
+    ticket: Array,
+    *words: Array,
+) -> np.ndarray:
     """The callback. Each enclosing `vmap` has added a leading axis to every array."""
     arrays = [np.array(array) for array in words]
     axes = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
@@ -158,16 +167,16 @@ def _unknown(shape: jax.ShapeDtypeStruct) -> np.ndarray:
     return np.full(shape.shape, np.nan if shape.dtype.kind == "f" else 0)
 
 
-def _stored_as(dtype: Any) -> np.dtype:
+def _stored_as(dtype: DTypeLike) -> np.dtype:
     return np.dtype(np.uint32 if dtype == np.bool_ else dtype)
 
 
-def _pack(tree: Any) -> Array:
+def _pack(tree: PyTree) -> Array:
     leaves = (jnp.asarray(leaf, _stored_as(jnp.result_type(leaf))) for leaf in jax.tree.leaves(tree))
     return jnp.concatenate([lax.bitcast_convert_type(leaf, np.uint32).ravel() for leaf in leaves])
 
 
-def _to_words(tree: Any, shapes: Any) -> np.ndarray:
+def _to_words(tree: PyTree, shapes: PyTree) -> np.ndarray:
     pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(shapes), strict=True)
     with np.errstate(over="ignore"):
         return np.concatenate(
@@ -175,7 +184,7 @@ def _to_words(tree: Any, shapes: Any) -> np.ndarray:
         )
 
 
-def _from_words(words: Any, shapes: Any) -> Any:
+def _from_words(words: AnyArray, shapes: PyTree) -> PyTree:
     """For NumPy's arrays and JAX's alike."""
     leaves, start = [], 0
     for shape in jax.tree.leaves(shapes):

@@ -4,11 +4,12 @@ import contextlib
 import hashlib
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rhpg_jax._core.counter import Counter
+from rhpg_jax._core.types import AnyArray, Numbers
 from rhpg_jax._problems import tuning
 from rhpg_jax._problems.host.bridge import Batch
 from rhpg_jax._problems.host.trials import Player
@@ -37,7 +38,7 @@ class Host(int):
 
     play: Player
     time_limit: int | None  # the steps after which the plant cuts an episode off
-    prices_by_stepping: bool = False  # whether the terminal cost of an open horizon takes a step of its own
+    steps_for_terminal_cost: bool = False  # whether the terminal cost of an open horizon takes a step of its own
     cut_off_after: int  # steps, in the last episode that was cut off
     longest: int  # steps in any episode
     ledger: list[Entry]  # the episodes of the call that is under way
@@ -116,7 +117,7 @@ class Host(int):
         reused = set(map(id, self.ledger))
         runs[0] += self.ledger[:first] + [entry for entry in self.abandoned if id(entry) not in reused]
 
-        def like(template: Any, values: Any) -> np.ndarray:
+        def like(template: AnyArray, values: Numbers) -> np.ndarray:
             return np.asarray(values, template.dtype).reshape(template.shape)
 
         return result._with(

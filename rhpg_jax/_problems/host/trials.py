@@ -5,10 +5,11 @@ A question turns the arguments of one query into a `Trial`, and says how to read
 
 import itertools
 from collections.abc import Callable, Generator, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from rhpg_jax._core.types import PyTree
 from rhpg_jax._protocols.oracle import Recording
 from rhpg_jax._protocols.problem import Tail, control
 
@@ -43,12 +44,12 @@ class Trajectory(NamedTuple):
     cut_off: bool = False  # it ended early without having failed, perhaps at a time limit
     warm_up: int = 0  # steps that a wrapper took before the first of these
     policy: Policy | None = None  # the trial's, as the episode left it, even in another process
-    unseen: Any = None  # (k + 1, states) those of the plant inside a wrapper
+    unseen: np.ndarray | None = None  # (k + 1, states) those of the plant inside a wrapper
 
 
 # Plays the trials in any order, and yields each one's index and trajectory as soon as it is finished.
 Player = Callable[[Sequence[Trial]], Generator[tuple[int, Trajectory], None, None]]
-Question = tuple[Trial, Callable[[Trajectory], Any]]
+Question = tuple[Trial, Callable[[Trajectory], PyTree]]
 
 
 class Schedule:
@@ -73,7 +74,7 @@ def ask_cost(max_steps: int, tail: Tail, seed: np.ndarray, gain: np.ndarray, off
     """See `Problem._play`."""
     repeats = np.ones(len(tail.gains)) if tail.repeats is None else tail.repeats
     held = (itertools.repeat(tail.gains[k], int(repeats[k])) for k in reversed(range(tail.depth)))
-    gains: list[Any] = list(itertools.islice(itertools.chain([gain], *held), max_steps))
+    gains: list[PyTree] = list(itertools.islice(itertools.chain([gain], *held), max_steps))
 
     def answer(played: Trajectory) -> tuple[np.ndarray, float]:
         if played.ended_early or np.isnan(played.total):

@@ -4,11 +4,18 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable, Generator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from rhpg_jax._core.types import Numbers
 from rhpg_jax._problems.host.trials import Trajectory, Trial
+
+# Environments, their spaces and their observations are duck-typed: Gymnasium is optional, and others imitate it.
+Env: TypeAlias = Any
+Space: TypeAlias = Any
+Observation: TypeAlias = Any
+Info: TypeAlias = Any
 
 # Where wrappers and environments keep their time limit. One under another name shows when it cuts episodes off.
 _TIME_LIMITS = ("_max_episode_steps", "max_episode_steps")
@@ -18,24 +25,25 @@ _TIME_LIMITS = ("_max_episode_steps", "max_episode_steps")
 class Task:
     """What the user asks of an environment; see `from_gymnasium`."""
 
-    actions: Any  # the action space of one environment
-    to_state: Callable[..., Any]
+    actions: Space  # the action space of one environment
+    to_state: Callable[..., Observation]
     reads_info: bool
-    cost: Callable[[np.ndarray, np.ndarray], Any] | None
-    terminal: Callable[[np.ndarray], Any] | None
-    reset: Callable[[Any, int], Any] | None
-    reset_options: dict[str, Any] | None
+    cost: Callable[[np.ndarray, np.ndarray], Numbers] | None
+    terminal: Callable[[np.ndarray], Numbers] | None
+    reset: Callable[[Env, int], Observation] | None
+    reset_options: dict[str, object] | None
     time_limit: int | None
 
-    def state(self, observation: Any, info: Any) -> np.ndarray:
+    def state(self, observation: Observation, info: Info) -> np.ndarray:
         """A copy, since an environment may reuse its array."""
         return flatten(self.to_state(observation, info) if self.reads_info else self.to_state(observation))
 
-    def start(self, env: Any, seed: Any) -> tuple[Any, Any]:
+    def start(self, env: Env, seed: int | list[int]) -> tuple[Observation, Info]:
         """The first observation, and its info."""
         if self.reset is None:
             options = {} if self.reset_options is None else {"options": self.reset_options}
             return env.reset(seed=seed, **options)
+        assert isinstance(seed, int)
         first = self.reset(env, seed)
         if first is None:
             raise ValueError("reset(env, seed) must return the first observation, but it returned None.")
@@ -43,7 +51,7 @@ class Task:
         return first if has_info else (first, {})
 
 
-def flatten(observation: Any, space: Any = None) -> np.ndarray:
+def flatten(observation: Observation, space: Space = None) -> np.ndarray:
     """(n,) the numbers of an array, or of nested tuples and dictionaries, whose keys go in the order of `space`."""
     if isinstance(observation, np.ndarray):
         return observation.astype(float).ravel()
@@ -55,7 +63,7 @@ def flatten(observation: Any, space: Any = None) -> np.ndarray:
     return np.array(observation, float).ravel()
 
 
-def needs_two_arguments(function: Callable[..., Any]) -> bool:
+def needs_two_arguments(function: Callable[..., object]) -> bool:
     try:
         inspect.signature(function).bind(None)
     except TypeError:
@@ -65,7 +73,7 @@ def needs_two_arguments(function: Callable[..., Any]) -> bool:
     return False
 
 
-def find_time_limit(env: Any) -> int | None:
+def find_time_limit(env: Env) -> int | None:
     """The shortest one in any layer of wrappers, or in any environment of a vector."""
     found = [getattr(getattr(env, "spec", None), "max_episode_steps", None)]
     found += [getattr(env, name, None) for name in _TIME_LIMITS]
@@ -83,21 +91,21 @@ def find_time_limit(env: Any) -> int | None:
 class _Episode:
     """Follows one trial: gives each `action`, and takes in what came of it, until there is none."""
 
-    def __init__(self, task: Task, trial: Trial, observation: Any, info: Any) -> None:
+    def __init__(self, task: Task, trial: Trial, observation: Observation, info: Info) -> None:
         self.task, self.trial = task, trial
         self.states = [task.state(observation, info)]
         self.inputs: list[np.ndarray] = []
         self.costs: list[float] = []
         self.final_cost = 0.0
         self.simulated_steps = self.clipped_steps = 0
-        self.ended_early = self.cut_off = self.pricing_last_state = False
+        self.ended_early = self.cut_off = self.stepping_for_terminal_cost = False
         self.low, self.high = (np.ravel(bound).astype(float) for bound in (task.actions.low, task.actions.high))
-        self.action: Any = None
+        self.action: np.ndarray | None = None
         self._choose()
 
-    def absorb(self, observation: Any, reward: Any, terminated: Any, truncated: Any, info: Any) -> None:
+    def absorb(self, observation: Observation, reward: Numbers, terminated: bool, truncated: bool, info: Info) -> None:
         self.simulated_steps += 1
-        if self.pricing_last_state:
+        if self.stepping_for_terminal_cost:
             self.final_cost, self.action = -_number("The reward", reward), None
             return
         task, x, u = self.task, self.states[-1], self.inputs[-1]
@@ -136,7 +144,7 @@ class _Episode:
         elif self.trial.open_horizon and task.cost is not None:
             self.final_cost = _number("cost", task.cost(x, rest))
         elif self.trial.open_horizon and can_step:
-            self.pricing_last_state = True
+            self.stepping_for_terminal_cost = True
             self._apply(rest)
 
     def trajectory(self) -> Trajectory:
@@ -147,7 +155,7 @@ class _Episode:
         return played._replace(clipped_steps=self.clipped_steps, cut_off=self.cut_off, policy=self.trial.policy)
 
 
-def _number(name: str, value: Any) -> float:
+def _number(name: str, value: Numbers | None) -> float:
     if isinstance(value, float):
         return float(value)
     if value is None or np.size(value) != 1:
@@ -155,19 +163,19 @@ def _number(name: str, value: Any) -> float:
     return float(np.asarray(value).item())
 
 
-def play_one(task: Task, env: Any, trial: Trial) -> Trajectory:
+def play_one(task: Task, env: Env, trial: Trial) -> Trajectory:
     episode = _Episode(task, trial, *task.start(env, trial.seed))
     while episode.action is not None:
         episode.absorb(*env.step(episode.action))
     return episode.trajectory()
 
 
-def play_in_turn(task: Task, env: Any, trials: Sequence[Trial]) -> Generator[tuple[int, Trajectory], None, None]:
+def play_in_turn(task: Task, env: Env, trials: Sequence[Trial]) -> Generator[tuple[int, Trajectory], None, None]:
     for index, trial in enumerate(trials):
         yield index, play_one(task, env, trial)
 
 
-def play_in_lockstep(task: Task, envs: Any, trials: Sequence[Trial]) -> Generator[tuple[int, Trajectory], None, None]:
+def play_in_lockstep(task: Task, envs: Env, trials: Sequence[Trial]) -> Generator[tuple[int, Trajectory], None, None]:
     """A vector steps all its environments at once, so those without an episode idle along, and their steps count."""
     width, space = envs.num_envs, task.actions
     mode = envs.metadata.get("autoreset_mode", "NextStep")
@@ -178,8 +186,8 @@ def play_in_lockstep(task: Task, envs: Any, trials: Sequence[Trial]) -> Generato
         observations, infos = task.start(envs, [group[lane % len(group)].seed for lane in range(width)])
         episodes = [_Episode(task, trial, pick(observations, i), pick(infos, i)) for i, trial in enumerate(group)]
         steps = 0
-        while busy := [lane for lane, episode in enumerate(episodes) if episode.action is not None]:
-            actions = np.stack([episodes[lane].action if lane in busy else idle for lane in range(width)])
+        while busy := {lane: episode.action for lane, episode in enumerate(episodes) if episode.action is not None}:
+            actions = np.stack([busy.get(lane, idle) for lane in range(width)])
             observations, rewards, terminated, truncated, infos = envs.step(actions)
             steps, over = steps + width, np.logical_or(terminated, truncated)
             for lane in busy:
@@ -193,7 +201,7 @@ def play_in_lockstep(task: Task, envs: Any, trials: Sequence[Trial]) -> Generato
         yield from enumerate((episode.trajectory() for episode in episodes), first)
 
 
-def pick(batched: Any, lane: int) -> Any:
+def pick(batched: Observation, lane: int) -> Observation:
     if isinstance(batched, Mapping):
         return {key: pick(value, lane) for key, value in batched.items()}
     return tuple(pick(part, lane) for part in batched) if isinstance(batched, tuple) else batched[lane]

@@ -3,24 +3,24 @@
 import copy
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from rhpg_jax._core import checks
 from rhpg_jax._problems.host.trials import Player
 from rhpg_jax._problems.python import environments
+from rhpg_jax._problems.python.environments import Env, Observation, Space
 from rhpg_jax._problems.python.python_simulator import PythonSimulator
 from rhpg_jax._problems.python.workers import Workers
 
 
 def from_gymnasium(
-    env: Any,
+    env: Env,
     *,
     cost: Callable[[np.ndarray, np.ndarray], float] | None = None,
-    to_state: Callable[..., Any] | None = None,
-    reset_options: dict[str, Any] | None = None,
-    reset: Callable[[Any, int], Any] | None = None,
+    to_state: Callable[..., Observation] | None = None,
+    reset_options: dict[str, object] | None = None,
+    reset: Callable[[Env, int], Observation] | None = None,
     terminal: Callable[[np.ndarray], float] | None = None,
     max_steps: int | None = None,
     noisy: bool = False,
@@ -85,11 +85,11 @@ def from_gymnasium(
         play = functools.partial(environments.play_in_lockstep if is_vector else environments.play_in_turn, task, env)
     problem = PythonSimulator._playing(play, states, actions.low.size, max_steps, noisy)
     assert problem._host is not None
-    problem._host.time_limit, problem._host.prices_by_stepping = time_limit, cost is None and terminal is None
+    problem._host.time_limit, problem._host.steps_for_terminal_cost = time_limit, cost is None and terminal is None
     return problem
 
 
-def _count_states(task: environments.Task, env: Any, observations: Any, is_vector: bool) -> int:
+def _count_states(task: environments.Task, env: Env, observations: Space, is_vector: bool) -> int:
     """Only a reset shows what is in `info`."""
     if not task.reads_info:
         return task.state(copy.deepcopy(observations).sample(), None).size

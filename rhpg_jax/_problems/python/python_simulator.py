@@ -2,17 +2,17 @@
 
 import functools
 from collections.abc import Callable, Generator, Sequence
-from typing import Any
 
 import numpy as np
 
 from rhpg_jax._core import checks
 from rhpg_jax._core.pytree import frozen
+from rhpg_jax._core.types import Numbers
 from rhpg_jax._problems import tuning
 from rhpg_jax._problems.host.trials import Player, Trajectory, Trial
 from rhpg_jax._problems.stepwise import Hosted
 
-Episode = Callable[[Callable[[np.ndarray], np.ndarray], int, int], Any]
+Episode = Callable[[Callable[[np.ndarray], np.ndarray], int, int], Numbers]
 
 
 @frozen

@@ -5,6 +5,7 @@ script again.
 """
 
 import contextlib
+import io
 import os
 import pickle
 import queue
@@ -14,7 +15,7 @@ import threading
 import traceback
 import weakref
 from collections.abc import Callable, Generator, Sequence
-from typing import IO, Any
+from typing import IO, TypeVar, cast
 
 from rhpg_jax._problems.host.trials import Trajectory, Trial
 
@@ -25,11 +26,15 @@ _WORKER = (
 )
 _GRACE = 2.0  # seconds in which an idle worker may close its environment
 
+Env = TypeVar("Env")
+_Process = subprocess.Popen[bytes]
+_Reply = tuple[_Process, Trajectory | BaseException]
+
 
 class Workers:
     """A `Player`. Its processes start at once, to be ready when the solver is compiled, and again after an error."""
 
-    def __init__(self, factory: Callable[[], Any], play: Callable[[Any, Trial], Trajectory], count: int) -> None:
+    def __init__(self, factory: Callable[[], Env], play: Callable[[Env, Trial], Trajectory], count: int) -> None:
         self._count = count
         try:
             self._setup = _dumps((factory, play))
@@ -38,18 +43,18 @@ class Workers:
                 f"The factory, cost and other functions must be sent to the workers, but cannot be pickled: {error}. "
                 "Open connections and files inside the factory, or leave out `workers`."
             ) from error
-        self._processes: list[subprocess.Popen[bytes]] = []
-        self._replies: queue.SimpleQueue[tuple[Any, Any]] = queue.SimpleQueue()
+        self._processes: list[_Process] = []
+        self._replies: queue.SimpleQueue[_Reply] = queue.SimpleQueue()
         weakref.finalize(self, _stop, self._processes, _GRACE)
         self._start()
 
     def __call__(self, trials: Sequence[Trial]) -> Generator[tuple[int, Trajectory], None, None]:
         waiting, playing = list(enumerate(trials))[::-1], {}
 
-        def hand_over(process: subprocess.Popen[bytes]) -> None:
+        def hand_over(process: _Process) -> None:
             if waiting:
                 playing[process], trial = waiting.pop()
-                _send(process, self._briefings.pop(process, b"") + _dumps(trial))
+                _send(process, self._first_messages.pop(process, b"") + _dumps(trial))
 
         try:
             if trials and not self._processes:
@@ -80,28 +85,29 @@ class Workers:
             threading.Thread(target=_listen, args=(process, self._replies), daemon=True).start()
             _send(process, pickle.dumps(sys.path))
         # Sent with the first trial: a long message would block until the worker has imported everything.
-        self._briefings = dict.fromkeys(self._processes, pickle.dumps((specs, self._setup)))
+        self._first_messages = dict.fromkeys(self._processes, pickle.dumps((specs, self._setup)))
 
-    def _next_reply(self) -> tuple[Any, Any]:
+    def _next_reply(self) -> _Reply:
         while True:
             with contextlib.suppress(queue.Empty):
                 return self._replies.get(timeout=0.1)  # on Windows, Ctrl-C cannot break an endless wait
 
 
-def _dumps(value: Any) -> bytes:
+def _dumps(value: object) -> bytes:
     import cloudpickle  # comes with Gymnasium
 
     return cloudpickle.dumps(value)
 
 
-def _send(process: subprocess.Popen[bytes], message: bytes) -> None:
+def _send(process: _Process, message: bytes) -> None:
     assert process.stdin is not None
     with contextlib.suppress(OSError):  # `_listen` reports a worker that has died
         process.stdin.write(message)
         process.stdin.flush()
 
 
-def _listen(process: Any, replies: queue.SimpleQueue[tuple[Any, Any]]) -> None:
+def _listen(process: _Process, replies: queue.SimpleQueue[_Reply]) -> None:
+    assert process.stdout is not None
     with process.stdout:
         try:
             while True:
@@ -112,8 +118,9 @@ def _listen(process: Any, replies: queue.SimpleQueue[tuple[Any, Any]]) -> None:
             replies.put((process, error))
 
 
-def _stop(processes: list[Any], grace: float) -> None:
+def _stop(processes: list[_Process], grace: float) -> None:
     for process in processes:
+        assert process.stdin is not None
         with contextlib.suppress(OSError):
             process.stdin.close()
     while processes:
@@ -127,7 +134,7 @@ def _stop(processes: list[Any], grace: float) -> None:
 
 def work() -> None:
     """A worker's life: one reply to each trial, until its input ends."""
-    requests: Any = sys.stdin.buffer
+    requests = cast(io.BufferedReader, sys.stdin.buffer)
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what the simulator prints must stay out of the replies
     try:
@@ -151,7 +158,7 @@ def work() -> None:
         _reply(replies, error)
 
 
-def _reply(replies: IO[bytes], value: Any) -> None:
+def _reply(replies: IO[bytes], value: object) -> None:
     with contextlib.suppress(BrokenPipeError):
         replies.write(_dumps(value))
         replies.flush()

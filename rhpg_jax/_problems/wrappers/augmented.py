@@ -2,34 +2,49 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
 from rhpg_jax._controllers.controller import Wiring
 from rhpg_jax._core.pytree import frozen
+from rhpg_jax._core.types import AnyArray, PyTree
 from rhpg_jax._numerics.linalg import matmul, quadratic_form
 from rhpg_jax._numerics.random_stream import RandomStream
+from rhpg_jax._problems import tuning
 from rhpg_jax._problems.host import bridge
+from rhpg_jax._problems.host.journal import Host
 from rhpg_jax._problems.host.trials import Player
 from rhpg_jax._problems.rollout import Plant, record
 from rhpg_jax._problems.stability import judge_linear_loop
 from rhpg_jax._problems.stepwise import Stepwise
-from rhpg_jax._problems.wrappers.choose_window import Survey, survey
-from rhpg_jax._problems.wrappers.on_host import ask_watch, play_through
+from rhpg_jax._problems.wrappers.choose_window import WindowChoice, choose_window
+from rhpg_jax._problems.wrappers.on_host import View, ask_watch, play_through
 from rhpg_jax._problems.wrappers.sensor import Sensor
 from rhpg_jax._protocols.description import Description
 from rhpg_jax._protocols.problem import control
 from rhpg_jax._protocols.result import History, Result
 from rhpg_jax._status import Status
 
-_LONGEST = 2**17  # steps of a rollout: an LQR's closed form allows far more than could be stepped through
-# Any other status gives way to what the survey suspects.
+# Any other status gives way to what the choice of the window has made likely.
 _EXPLAINED = (Status.OK, Status.INTERRUPTED, Status.BAD_SETTINGS, Status.SATURATED, Status.UNSTABLE_START)
+
+
+class _State(NamedTuple):
+    inside: PyTree  # the plant's
+    y: Array  # its newest output
+    memory: Array
+
+
+def require_stepwise(problem: object) -> Stepwise:
+    if not isinstance(problem, Stepwise):
+        raise TypeError(f"problem must be an LQR, a Simulator or a PythonSimulator, but it is {problem!r:.60}.")
+    return problem
 
 
 @frozen
@@ -40,34 +55,40 @@ class Augmented(Stepwise):
     _plant: Stepwise
     _sensor: Sensor | None  # None if the whole state is seen
     _wiring: Wiring
-    _weight: Any  # (k, k) of s
+    _weight: AnyArray  # (k, k) of s
     _has_setpoint: bool
-    _survey: Survey | None  # once `solve` has made it
+    _window_choice: WindowChoice | None  # once `solve` has made it
     _static = ("n", "m", "max_steps", "window", "_has_setpoint")
 
     def _assemble(
-        self, plant: Stepwise, sensor: Sensor | None, window: int | None, wiring: Wiring, weight: Any, setpoint: bool
+        self,
+        plant: Stepwise,
+        sensor: Sensor | None,
+        window: int | None,
+        wiring: Wiring,
+        weight: AnyArray,
+        setpoint: bool,
     ) -> None:
         wiring = wiring._with(window=window or 1)
         self._set(
             n=wiring.outputs + wiring.memory_size,
             m=plant.m,
-            max_steps=min(plant.max_steps - wiring.window + 1, _LONGEST),
+            max_steps=min(plant.max_steps - wiring.window + 1, tuning.LONGEST_WRAPPED_ROLLOUT),
             window=window,
             _plant=plant,
             _sensor=sensor,
             _wiring=wiring,
             _weight=weight,
             _has_setpoint=setpoint,
-            _survey=None,
+            _window_choice=None,
         )
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self._plant.dtype
 
     @property
-    def _host(self) -> Any:  # type: ignore[override]
+    def _host(self) -> Host | None:  # type: ignore[override]
         return self._plant._host
 
     @property
@@ -84,79 +105,77 @@ class Augmented(Stepwise):
         noisy = plant.noisy or (sensor is not None and sensor.noise is not None)
         linear = plant.linear and (sensor is None or sensor.function is None)
         has_offset = plant.has_offset or self._has_setpoint or not linear
-        hides_a_mode = self._survey is not None and self._survey.hides_a_mode
+        hides_a_mode = self._window_choice is not None and self._window_choice.hides_a_mode
         exact = linear and not (noisy or has_offset or hides_a_mode)
         return super()._description._replace(noisy=noisy, linear=linear, exact=exact, has_offset=has_offset)
 
     def _fault(self) -> Array:
         fault = self._plant._fault()
-        return fault if self._survey is None else jnp.where(fault != 0, fault, self._survey.fault)
+        return fault if self._window_choice is None else jnp.where(fault != 0, fault, self._window_choice.fault)
 
     def _completed(self) -> "Augmented":
         if self._sensor is None:
             return self
-        found = survey(self._plant, self._sensor, self.window)
+        found = choose_window(self._plant, self._sensor, self.window)
         completed = self._with()
         completed._assemble(self._plant, self._sensor, found.window, self._wiring, self._weight, self._has_setpoint)
-        return completed._with(n=len(found.basis) + len(self._weight), _survey=found)
+        return completed._with(n=len(found.basis) + len(self._weight), _window_choice=found)
 
-    def _draw(self, stream: RandomStream) -> Any:
+    def _draw(self, stream: RandomStream) -> PyTree:
         if self._on_host:
             return super()._draw(stream)
         return self._plant._draw(stream), stream.channel(self._channel).branch()
 
     @property
     def _channel(self) -> int:
-        """Of the noise: the first that nothing inside uses."""
+        """Of the wrapper's own random numbers: the first that nothing inside uses."""
         return self._plant._channel + 1 if isinstance(self._plant, Augmented) else 3
 
-    def _open(self, episode: Any, attempt: int) -> Plant:
-        """A state is the plant's, its newest output, and the memory."""
-        (inner, noise), dtype, warm_up = episode, self.dtype, self._warm_up
-        wiring, weight, found = jax.tree.map(self._in_own_dtype, (self._wiring, self._weight, self._survey))
-        split = wiring.history_size - wiring.outputs
+    def _open(self, episode: PyTree, attempt: int) -> Plant:
+        (inner, stream), dtype, warm_up = episode, self.dtype, self._warm_up
+        wiring, weight, choice = jax.tree.map(self._in_own_dtype, (self._wiring, self._weight, self._window_choice))
+        first_sum = wiring.history_size - wiring.outputs  # its place in the memory
         plant = self._plant._open(inner, attempt)
         warming = self._plant._open(inner, 0) if attempt else plant  # so that every attempt has the same x0
 
-        def measure(state: Any, time: Any, attempt: int) -> Array:
-            x = plant.observe(state)
-            return x if self._sensor is None else self._sensor.measure(x, noise.at(time, attempt))
+        def measure(inside: PyTree, time: ArrayLike, attempt: int) -> Array:
+            x = plant.observe(inside)
+            return x if self._sensor is None else self._sensor.measure(x, stream.at(time, attempt))
 
-        def advance(plant: Plant, attempt: int, state: Any, u: Array, time: Array) -> tuple[Any, Array]:
-            inside, y, memory = state
-            inside, cost = plant.step(inside, u, time)
-            return (inside, measure(inside, time + 1, attempt), wiring.remember(memory, y, u)), cost
+        def advance(plant: Plant, attempt: int, state: _State, u: Array, time: Array) -> tuple[_State, Array]:
+            inside, cost = plant.step(state.inside, u, time)
+            return _State(inside, measure(inside, time + 1, attempt), wiring.remember(state.memory, state.y, u)), cost
 
-        def warm(time: Array, state: Any) -> Any:
-            u = found.input_scale * noise.channel(1).at(time).uniform((self.m,), dtype)
+        def warm(time: Array, state: _State) -> _State:
+            u = choice.input_scale * stream.channel(1).at(time).uniform((self.m,), dtype)
             return advance(warming, 0, state, u, time)[0]
 
-        def observe(state: Any) -> Array:
-            _, y, memory = state
-            z = jnp.concatenate([y, memory[:split]])
-            return jnp.concatenate([z if found is None else matmul(found.basis, z), memory[split:]])
+        def observe(state: _State) -> Array:
+            z = jnp.concatenate([state.y, state.memory[:first_sum]])
+            return jnp.concatenate([z if choice is None else matmul(choice.basis, z), state.memory[first_sum:]])
 
-        def price(state: Any) -> Any:
-            return quadratic_form(weight, state[2][split:]) if len(weight) else -0.0
+        def cost_of_sums(state: _State) -> Array | float:
+            return quadratic_form(weight, state.memory[first_sum:]) if len(weight) else -0.0
 
-        def step(state: Any, u: Array, time: Array) -> tuple[Any, Array]:
+        def step(state: _State, u: Array, time: Array) -> tuple[_State, Array]:
             after, cost = advance(plant, attempt, state, u, time + warm_up)
-            return after, cost + price(state)
+            return after, cost + cost_of_sums(state)
 
-        start = (plant.start, measure(plant.start, 0, 0), jnp.zeros(wiring.memory_size, dtype))
-        inside, y, memory = lax.fori_loop(jnp.int32(0), jnp.int32(warm_up), warm, start) if warm_up else start
+        start = _State(plant.start, measure(plant.start, 0, 0), jnp.zeros(wiring.memory_size, dtype))
+        if warm_up:
+            start = lax.fori_loop(jnp.int32(0), jnp.int32(warm_up), warm, start)
         if len(weight):  # the sums start about as large as the errors, whatever their units
-            sums = jnp.abs(wiring.error(y)) * noise.channel(2).uniform((len(weight),), dtype)
-            memory = jnp.concatenate([memory[:split], sums])
-        return Plant((inside, y, memory), observe, step, lambda state: plant.terminal(state[0]) + price(state))
+            sums = jnp.abs(wiring.error(start.y)) * stream.channel(2).uniform((len(weight),), dtype)
+            start = start._replace(memory=jnp.concatenate([start.memory[:first_sum], sums]))
+        return Plant(start, observe, step, lambda state: plant.terminal(state.inside) + cost_of_sums(state))
 
-    def _in_own_dtype(self, leaf: Any) -> Array:
-        leaf = jnp.asarray(leaf)
-        return leaf.astype(self.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+    def _in_own_dtype(self, leaf: AnyArray) -> Array:
+        return jnp.asarray(leaf, self.dtype if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else None)
 
     @property
     def _player(self) -> Player:
-        return functools.partial(play_through, self._plant._player, self._with(_plant=None))
+        view = View(self.n, self._wiring, self._sensor, np.asarray(self._weight), self._window_choice)
+        return functools.partial(play_through, self._plant._player, view)
 
     def _check_stability(
         self, gain: Array, stream: RandomStream, steps: Array | None = None, slowest: Array | None = None
@@ -173,7 +192,7 @@ class Augmented(Stepwise):
 
         return judge_linear_loop(jax.jacfwd(loop)(start), self.max_steps, slowest)
 
-    def _watch(self, gain: Array, episodes: Any, steps: int, limit: Any) -> tuple[Array, Array]:
+    def _watch(self, gain: Array, episodes: PyTree, steps: int, limit: ArrayLike) -> tuple[Array, Array]:
         """The plant's own state must come to rest too, and not only what the outputs show of it."""
         if self._sensor is None:
             return super()._watch(gain, episodes, steps, limit)
@@ -184,7 +203,7 @@ class Augmented(Stepwise):
             return jax.vmap(lambda seed: bridge.ask(self._host, question, shapes, seed, gain, limit))(episodes)
         blind = jnp.concatenate([gain[:, : self.n], jnp.zeros((self.m, unseen), gain.dtype), gain[:, self.n :]], axis=1)
 
-        def watch(episode: Any) -> tuple[Array, Array]:
+        def watch(episode: PyTree) -> tuple[Array, Array]:
             plant, inner = self._open(episode, 0), self._plant._open(episode[0], 0)
             both = plant._replace(observe=lambda state: jnp.hstack([plant.observe(state), inner.observe(state[0])]))
             played = record(both, blind, jnp.zeros((steps, self.m), self.dtype), limit, jnp.array(np.inf, self.dtype))
@@ -192,7 +211,7 @@ class Augmented(Stepwise):
 
         return jax.vmap(watch)(episodes)
 
-    def _run(self, computation: Callable[[], Any], progress: Callable[[int], None]) -> Any:
+    def _run(self, computation: Callable[[], Result], progress: Callable[[int], None]) -> Result:
         result = super()._run(computation, progress)
         if self._on_host:  # its books hold every step
             return result
@@ -200,10 +219,10 @@ class Augmented(Stepwise):
         return result._with(simulated_steps=result.simulated_steps + warm_ups)
 
     def _present(self, result: Result) -> Result:
-        def for_each_run(leaf: Any) -> Array:
+        def for_each_run(leaf: AnyArray) -> Array:
             return jnp.broadcast_to(self._in_own_dtype(leaf), (*result.status.shape, *leaf.shape))
 
-        result, found = result._with(_wiring=jax.tree.map(for_each_run, self._wiring)), self._survey
+        result, found = result._with(_wiring=jax.tree.map(for_each_run, self._wiring)), self._window_choice
         if found is None:
             return result
         basis = jax.scipy.linalg.block_diag(

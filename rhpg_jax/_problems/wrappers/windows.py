@@ -3,84 +3,100 @@
 Outputs are (episodes, T + 1, outputs), and inputs (episodes, T, m).
 """
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from rhpg_jax._core.pytree import is_traced
+from rhpg_jax._core.types import AnyArray
 from rhpg_jax._numerics.factorizations import one_at_a_time
 from rhpg_jax._problems import tuning
 
 
-class Needs(NamedTuple):
+class Window(NamedTuple):
+    """What the episodes say of its length."""
+
     window: int  # the shortest that works
     least: int  # any shorter one is too short beyond doubt
     ranks: np.ndarray  # (T + 1,) how many directions of their own the first 1, 2, ... outputs have
     clear: bool  # whether longer episodes would tell the same
-    noisy: bool  # whether every output is news
+    noisy: bool  # whether every output has an innovation
 
 
-def find_needs(outputs: np.ndarray, inputs: np.ndarray, states: int, noisy: bool, eps: float) -> Needs:
-    """Each output is news as far as the inputs and the outputs before it leave it unexplained.
+def find_window(outputs: np.ndarray, inputs: np.ndarray, states: int, noisy: bool, eps: float) -> Window:
+    """An output's innovation is the part that the inputs and the outputs before it leave unexplained.
 
-    That ends once a window shows the whole state. `states` is how many the plant is said to have.
+    Without noise the innovations end once a window shows the whole state. `states` is how many the plant is said to
+    have.
     """
-    rounding = tuning.SURVEY_ROUNDINGS * eps
-    news, sizes = _news(outputs, inputs, rounding)
-    real = news > rounding
-    if noisy and real[-1].any():
-        errors = (news * sizes)[1:, real[-1]]
-        excess = (errors / errors[len(errors) // 2 :].min(axis=0)).max(axis=1)
-        window, least = (1 + int(np.argmax(excess <= bound)) for bound in (tuning.NEAR_BEST, tuning.FAR_FROM_BEST))
-        window = window if (excess <= tuning.NEAR_BEST).any() else len(excess)
-        return Needs(window, least, np.cumsum(real.sum(axis=1)), True, True)
-    ordered = np.sort(news[real])[::-1]
+    rounding = tuning.INNOVATION_ROUNDINGS * eps
+    innovations, sizes = _innovations(outputs, inputs, rounding)
+    if noisy and (innovations[-1] > rounding).any():
+        return _window_under_noise(innovations, sizes, rounding)
+    return _window_without_noise(innovations, states, rounding)
+
+
+def _window_under_noise(innovations: np.ndarray, sizes: np.ndarray, rounding: float) -> Window:
+    real = innovations > rounding
+    errors = (innovations * sizes)[1:, real[-1]]
+    excess = (errors / errors[len(errors) // 2 :].min(axis=0)).max(axis=1)
+    window, least = (1 + int(np.argmax(excess <= bound)) for bound in (tuning.NEAR_BEST, tuning.FAR_FROM_BEST))
+    window = window if (excess <= tuning.NEAR_BEST).any() else len(excess)
+    return Window(window, least, np.cumsum(real.sum(axis=1)), clear=True, noisy=True)
+
+
+def _window_without_noise(innovations: np.ndarray, states: int, rounding: float) -> Window:
+    """The plant's order is the number of innovations above rounding."""
+    real = innovations > rounding
+    ordered = np.sort(innovations[real])[::-1]
     order, clear = len(ordered), not real[-1].any()
-    if order > states:  # the rest is nonlinearity, unless it too ends in a cliff
+    if order > states:  # the rest is nonlinearity, unless it too ends in a rank gap
         drops = (ordered / np.append(ordered[1:], rounding if clear else ordered[-1]))[states - 1 :]
-        steep = drops.max() >= tuning.CLIFF
-        order, clear = states + int(steep * np.argmax(drops)), clear or bool(steep)
-    counts = (news >= ordered[order - 1]).sum(axis=1) if order else np.zeros(len(news), int)
+        has_gap = bool(drops.max() >= tuning.RANK_GAP)
+        order = states + (int(np.argmax(drops)) if has_gap else 0)
+        clear = clear or has_gap
+    counts = (innovations >= ordered[order - 1]).sum(axis=1) if order else np.zeros(len(innovations), int)
     window = 1 + int(np.flatnonzero(counts).max(initial=0))
-    return Needs(window, window if clear else 1, np.cumsum(counts), clear, False)
+    return Window(window, window if clear else 1, np.cumsum(counts), clear, noisy=False)
 
 
-def _news(outputs: np.ndarray, inputs: np.ndarray, rounding: float) -> tuple[np.ndarray, np.ndarray]:
+def _innovations(outputs: np.ndarray, inputs: np.ndarray, rounding: float) -> tuple[np.ndarray, np.ndarray]:
     """(T + 1, outputs) the unexplained share of each output, and its root mean square."""
     episodes = len(outputs)
     known = _known(inputs)
     sizes = np.sqrt((outputs**2).mean(axis=0)) + np.finfo(float).tiny
-    news = np.zeros(outputs.shape[1:])
-    for time, channel in np.ndindex(news.shape):
+    shares = np.zeros(outputs.shape[1:])
+    for time, channel in np.ndindex(shares.shape):
         left = _without(known, _without(known, outputs[:, time, channel] / sizes[time, channel]))
-        news[time, channel] = np.linalg.norm(left) / np.sqrt(episodes - known.shape[1])
-        if news[time, channel] > rounding:
+        shares[time, channel] = np.linalg.norm(left) / np.sqrt(episodes - known.shape[1])
+        if shares[time, channel] > rounding:
             known = np.column_stack([known, left / np.linalg.norm(left)])
-    return news, sizes
+    return shares, sizes
 
 
 def _known(*columns: np.ndarray) -> np.ndarray:
     """An orthonormal basis (episodes, rank) of a constant and of these arrays' entries."""
     table = np.column_stack([np.ones(len(columns[0])), *(array.reshape(len(array), -1) for array in columns)])
     basis, sizes, _ = np.linalg.svd(table / (np.linalg.norm(table, axis=0) + np.finfo(float).tiny), full_matrices=False)
-    return basis[:, sizes > 1e-13]
+    return basis[:, sizes > tuning.DEPENDENT_COLUMN]
 
 
 def _without(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return columns - basis @ (basis.T @ columns)
 
 
-def history_basis(outputs: Any, inputs: Any, window: int, rank: int) -> Any:
+def history_basis(outputs: AnyArray, inputs: AnyArray, window: int, rank: int) -> AnyArray:
     """(rank, length of z) coordinates in the subspace that z fills: uncorrelated, and each of variance 1."""
-    xp: Any = jnp if is_traced((outputs, inputs)) else np
+    xp: ModuleType = jnp if is_traced((outputs, inputs)) else np
     newest_first = outputs[:, :window][:, ::-1], inputs[:, : window - 1][:, ::-1]
     z = xp.concatenate([part.reshape(len(part), -1) for part in newest_first], axis=1)
     z = z - z.mean(axis=0, keepdims=True)
     spread = z.std(axis=0, keepdims=True)
     spread = xp.where(spread > 0, spread, 1)
 
-    def decompose(table: Any) -> Any:
+    def decompose(table: AnyArray) -> tuple[AnyArray, AnyArray]:
         return xp.linalg.svd(table, full_matrices=False)[1:]
 
     sizes, directions = (decompose if xp is np else one_at_a_time(decompose))(z / spread / len(z) ** 0.5)
@@ -93,7 +109,7 @@ def hidden_radius(states: np.ndarray, outputs: np.ndarray, inputs: np.ndarray) -
     spread = states[:, 0].std(axis=0) + np.finfo(float).tiny
     # In coordinates where x0 is white, the share of a direction that the outputs leave open is a singular value.
     _, sizes, directions = np.linalg.svd((states[:, 0] - states[:, 0].mean(axis=0)) / spread, full_matrices=False)
-    varied = sizes > 1e-6 * sizes[0]
+    varied = sizes > tuning.FIXED_DIRECTION * sizes[0]
     before, after = (
         _without(known, states[:, time] / spread) @ directions[varied].T / sizes[varied] for time in (0, 1)
     )

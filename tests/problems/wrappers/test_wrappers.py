@@ -101,8 +101,8 @@ def test_both_wrappers_combine_in_either_order():
         assert run(result.controller, A, B, 2 * POSITION, 150, 0.7, setpoint=3)[0][-1, 0] == pytest.approx(3)
 
 
-def survey_of(A, B, C, window=None, Q=1):
-    return rhpg.OutputFeedback(rhpg.LQR(A, B, Q, 1), C, window)._completed()._survey
+def window_choice_of(A, B, C, window=None, Q=1):
+    return rhpg.OutputFeedback(rhpg.LQR(A, B, Q, 1), C, window)._completed()._window_choice
 
 
 @pytest.mark.parametrize(
@@ -116,8 +116,8 @@ def survey_of(A, B, C, window=None, Q=1):
         (A, [1e-9, 0], 3, Status.OK, Status.OK),
     ],
 )
-def test_the_survey_tells_short_windows_and_hidden_modes(A, C, window, fault, suspicion):
-    found = survey_of(A, [1, 1], C, window)
+def test_short_windows_and_hidden_modes_are_told_before_learning(A, C, window, fault, suspicion):
+    found = window_choice_of(A, [1, 1], C, window)
     assert (found.fault, found.suspicion) == (fault, suspicion)
 
 
@@ -130,8 +130,8 @@ def test_the_window_is_the_observability_index_in_any_units(seed, n, outputs):
     for time in range(n + 1):
         states.append(states[-1] @ A.T + inputs[:, time] @ B.T)
     seen = np.stack(states, axis=1) @ C.T
-    needs = windows.find_needs(seen, inputs, n, False, np.finfo(float).eps)
-    assert (needs.window, needs.ranks[-1]) == (-(-n // outputs), n)
+    found = windows.find_window(seen, inputs, n, False, np.finfo(float).eps)
+    assert (found.window, found.ranks[-1]) == (-(-n // outputs), n)
     assert windows.hidden_radius(np.stack(states, axis=1), seen, inputs) is None
 
 

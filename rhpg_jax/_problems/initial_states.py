@@ -53,9 +53,9 @@ class InitialStates(Pytree):
             x = x * jnp.sqrt(self.n / dot(x, x))
         return x if self.factor is None else matmul(self.factor.astype(dtype), x)
 
-    def covariance(self) -> AnyArray:
+    def covariance(self) -> np.ndarray:
         """E[x0 x0'], (n, n). A sampler's is unknown, and the identity stands in for it."""
-        return np.eye(self.n) if self.factor is None else self.factor @ self.factor.T
+        return np.eye(self.n) if self.factor is None else np.asarray(self.factor @ self.factor.T)
 
     def squared_norm_bound(self) -> float:
         """A bound on |x0|^2; infinity if none is known."""

@@ -69,8 +69,10 @@ class Host(int):
         for index, digest in enumerate(digests):
             if digest in self.journal:
                 enter(index, self.journal.pop(digest))
-            else:
-                new.append((index, *batch.pose(index)))
+                continue
+            trial, read = batch.pose(index)
+            if trial.steps:  # one without steps only pads its batch, and keeps its blank answer
+                new.append((index, trial, read))
         with contextlib.closing(play([trial for _, trial, _ in new])) as finished:
             for place, played in finished:
                 index, _, read = new[place]

@@ -107,7 +107,8 @@ class Augmented(Stepwise):
         has_offset = plant.has_offset or self._has_setpoint or not linear
         hides_a_mode = self._window_choice is not None and self._window_choice.hides_a_mode
         exact = linear and not (noisy or has_offset or hides_a_mode)
-        return super()._description._replace(noisy=noisy, linear=linear, exact=exact, has_offset=has_offset)
+        facts = super()._description._replace(noisy=noisy, linear=linear, exact=exact, has_offset=has_offset)
+        return facts._replace(window=plant.window if sensor is None else self._wiring.window)
 
     def _fault(self) -> Array:
         fault = self._plant._fault()

@@ -1,54 +1,23 @@
-"""A learnt gain as something to run: it keeps the recent history, and the running sum of the errors."""
+"""A gain as something to run. One law serves a plain gain, a window of outputs, integral action and LQG:
 
-from typing import Any, NamedTuple
+u = clip(feedforward - K (y, memory))
+memory' = (the observer's next state, the sums plus the tracked errors)
+"""
+
+import dataclasses
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from rhpg_jax._controllers.limits import Limits, make_limits
+from rhpg_jax._controllers.wiring import Wiring, apply, library_of
 from rhpg_jax._core.pytree import Pytree, frozen, is_traced
+from rhpg_jax._core.types import AnyArray, Numbers
 
-
-@frozen
-class Wiring(Pytree):
-    """What a gain acts on: (z, s), with z = (y_t, ..., y_{t-p+1}, u_{t-1}, ..., u_{t-p+1}) and s' = s + error.
-
-    The memory is all of that but y_t. These functions take NumPy's arrays or JAX's, with any leading axes.
-    """
-
-    window: int  # p
-    inputs: int
-    tracked: Any  # (k, outputs) the error is tracked @ y - setpoint; k is 0 without integral action
-    setpoint: Any  # (k,)
-    _static = ("window", "inputs")
-
-    def __init__(self, window: int, inputs: int, tracked: Any, setpoint: Any) -> None:
-        self._set(window=window, inputs=inputs, tracked=tracked, setpoint=setpoint)
-
-    @property
-    def outputs(self) -> int:
-        return self.tracked.shape[-1]
-
-    @property
-    def history_size(self) -> int:
-        """The length of z."""
-        return self.window * (self.outputs + self.inputs) - self.inputs
-
-    @property
-    def memory_size(self) -> int:
-        return self.history_size - self.outputs + self.tracked.shape[-2]
-
-    def error(self, y: Any) -> Any:
-        return _apply(self.tracked, y) - self.setpoint
-
-    def remember(self, memory: Any, y: Any, u: Any) -> Any:
-        """The memory after a step in which y was seen and u applied."""
-        xp: Any = np if all(isinstance(array, np.ndarray) for array in (memory, y, u)) else jnp
-        old_y, end = (self.window - 1) * self.outputs, self.history_size - self.outputs
-        outputs = xp.concatenate([y, memory[..., :old_y]], axis=-1)[..., :old_y]
-        inputs = xp.concatenate([u, memory[..., old_y:end]], axis=-1)[..., : end - old_y]
-        return xp.concatenate([outputs, inputs, memory[..., end:] + self.error(y)], axis=-1)
+__all__ = ["Controller", "Labels", "StateSpace", "Wiring"]
 
 
 class StateSpace(NamedTuple):
@@ -60,75 +29,137 @@ class StateSpace(NamedTuple):
     D: np.ndarray
 
 
+@dataclasses.dataclass(frozen=True)
+class Labels:
+    """What is known of the signals. It changes no number, and goes into files and C headers."""
+
+    inputs: tuple[str, ...] = ()
+    outputs: tuple[str, ...] = ()
+    dt: float | None = None  # the sample time, in seconds
+
+
 @frozen
 class Controller(Pytree):
     """From outputs y to inputs u. It holds no state, so it works with NumPy, and under `jit`, `scan` and `vmap`.
 
     With `runs=`, memories, inputs and matrices have a leading axis over the runs.
+
+    Attributes:
+        K: (m, outputs + length of the memory) the gain in u = feedforward - K (y, memory).
+        feedforward: (m,) the constant part of u.
+
+    >>> import jax, rhpg_jax as rhpg
+    >>> controller = rhpg.solve(rhpg.LQR(2, 1, 1, 1), rhpg.LeastSquares(), jax.random.key(0)).controller
+    >>> memory, u = controller.step(controller.reset(), 1.0)
+    >>> print(f"{u[0]:.3f}")
+    -1.618
     """
 
-    K: Any
-    feedforward: Any
+    K: AnyArray
+    feedforward: AnyArray
     _wiring: Wiring
+    _limits: Limits | None
+    _labels: Labels
+    _static = ("_labels",)
 
-    def __init__(self, K: Any, feedforward: Any, wiring: Wiring) -> None:
-        self._set(K=K, feedforward=feedforward, _wiring=wiring)
+    def __init__(self, K: AnyArray, feedforward: AnyArray, wiring: Wiring, labels: Labels | None = None) -> None:
+        self._set(K=K, feedforward=feedforward, _wiring=wiring, _limits=None, _labels=labels or Labels())
 
     @property
-    def window(self) -> int:
-        """How many outputs, the newest included, an input depends on."""
-        return self._wiring.window
+    def window(self) -> int | None:
+        """How many outputs, the newest included, an input depends on. None for LQG, whose filter weighs them all."""
+        return self._wiring.window if self._wiring.filter is None else None
 
-    def reset(self, y: Any = None) -> Any:
+    def reset(self, y: Numbers | None = None) -> AnyArray:
         """The memory before the first step: zero, or as if the output had been `y` all along, which spares a jolt."""
-        size, runs = self._wiring.memory_size, self.K.shape[:-2]
         if y is None:
-            return np.zeros((*runs, size), self.K.dtype)
-        xp, own, y = self._prepare(y)
-        past = xp.tile(y, own.window - 1)
-        return xp.concatenate([past, xp.zeros((*past.shape[:-1], size - past.shape[-1]), past.dtype)], axis=-1)
-
-    def step(self, memory: Any, y: Any, setpoint: Any = None) -> tuple[Any, Any]:
-        """The next memory, and u (m,). With integral action, `setpoint` replaces the one that was learnt with."""
-        xp, own, y = self._prepare(y, memory, setpoint)
-        wiring, memory = own._wiring, xp.asarray(memory)
-        if memory.shape[-1:] != (wiring.memory_size,):
-            raise ValueError(f"memory has shape {memory.shape}: take it from `reset`, or from the step before.")
-        if setpoint is not None:
-            setpoint, count = xp.asarray(setpoint), wiring.setpoint.shape[-1]
-            if not count or setpoint.shape[-1:] not in ((), (count,)):
-                raise ValueError(f"setpoint has shape {setpoint.shape}, but the controller tracks {count} outputs.")
-            wiring = wiring._with(setpoint=setpoint)
+            return np.zeros((*self.K.shape[:-2], self._wiring.memory_size), self.K.dtype)
+        xp, own, output = self._prepare(y)
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            u = own.feedforward - _apply(own.K[..., : y.shape[-1]], y) - _apply(own.K[..., y.shape[-1] :], memory)
-            memory, y = (xp.broadcast_to(array, (*u.shape[:-1], array.shape[-1])) for array in (memory, y))
-            return wiring.remember(memory, y, u), u
+            state = own._wiring.observer.at_rest(output.astype(xp.result_type(output, own.K)))
+        return xp.concatenate([state, xp.zeros((*state.shape[:-1], own._wiring.sums), state.dtype)], axis=-1)
+
+    def step(self, memory: Numbers, y: Numbers, setpoint: Numbers | None = None) -> tuple[AnyArray, AnyArray]:
+        """The next memory, and u (m,).
+
+        Args:
+            memory: from `reset`, or from the step before.
+            y: (outputs,) the newest measurement.
+            setpoint: with integral action, a number or (k,) in place of the one that was learnt with.
+        """
+        xp, own, output = self._prepare(y, memory, setpoint)
+        before = xp.asarray(memory)
+        if before.shape[-1:] != (own._wiring.memory_size,):
+            raise ValueError(f"memory has shape {before.shape}: take it from `reset`, or from the step before.")
+        if setpoint is not None:
+            target, count = xp.asarray(setpoint), own._wiring.sums
+            if not count or target.shape[-1:] not in ((), (count,)):
+                raise ValueError(f"setpoint has shape {target.shape}, but the controller tracks {count} outputs.")
+            own = own._with(_wiring=own._wiring._with(setpoint=target))
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return own._advance(before, output)
+
+    def limited(self, low: Numbers | None, high: Numbers | None) -> "Controller":
+        """The same controller, with its input clipped and no wind-up.
+
+        The observer is told the clipped input, and the sums of integral action stop pushing an input that is at its
+        limit. New limits replace earlier ones.
+
+        Args:
+            low: the least input, a number or (m,). None or -inf is no limit.
+            high: the greatest input, likewise.
+
+        >>> import jax, rhpg_jax as rhpg
+        >>> controller = rhpg.solve(rhpg.LQR(2, 1, 1, 1), rhpg.LeastSquares(), jax.random.key(0)).controller
+        >>> print(controller.limited(-1, 1).step(controller.reset(), 5.0)[1])
+        [-1.]
+        """
+        return self._with(_limits=make_limits(low, high, self._sum_gain))
 
     def state_space(self) -> StateSpace:
-        """Its matrices, as for `control.ss(*matrices, dt)` or MATLAB's `ss`, without the feedforward.
+        """Its matrices, as for `control.ss(*matrices, dt)` or MATLAB's `ss`, without constant terms and limits.
 
         They give u itself, so close the loop with positive feedback.
         """
-        own = jax.tree.map(lambda leaf: np.asarray(leaf, float), self)
-        own, size = own._with(feedforward=0 * own.feedforward), own._wiring.memory_size
-        outputs = own._wiring.outputs
-        units = np.eye(size + outputs + own._wiring.setpoint.shape[-1])
-        columns = []
-        for memory, y, setpoint in (np.split(unit, [size, size + outputs]) for unit in units):
-            columns.append(np.concatenate(own.step(memory, y, setpoint if setpoint.size else None), axis=-1))
-        both = np.stack(columns, axis=-1)
+        linear, wiring = self._linear_part(), self._wiring
+        size, outputs = wiring.memory_size, wiring.outputs
+        # Each unit vector (memory, y, setpoint) gives one column, for all runs at once.
+        units = np.expand_dims(np.eye(size + outputs + wiring.sums), tuple(range(1, self.K.ndim - 1)))
+        memory, y, setpoint = np.split(units, [size, size + outputs], axis=-1)
+        columns = linear.step(memory, y, setpoint if wiring.sums else None)
+        both = np.moveaxis(np.concatenate(columns, axis=-1), 0, -1)
         return StateSpace(
             both[..., :size, :size], both[..., :size, size:], both[..., size:, :size], both[..., size:, size:]
         )
 
-    def _prepare(self, y: Any, *others: Any) -> tuple[Any, "Controller", Any]:
+    def _advance(self, memory: AnyArray, y: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The law itself, on checked arrays."""
+        wiring, limits, xp = self._wiring, self._limits, library_of(self.K)
+        outputs = wiring.outputs
+        u = demand = self.feedforward - apply(self.K[..., :outputs], y) - apply(self.K[..., outputs:], memory)
+        memory, y = (xp.broadcast_to(array, (*u.shape[:-1], array.shape[-1])) for array in (memory, y))
+        increment = wiring.error(y)
+        if limits is not None:
+            u, increment = limits.clip(demand), limits.increment(increment, demand, self._sum_gain)
+        return wiring.remember(memory, y, u, increment), u
+
+    @property
+    def _sum_gain(self) -> AnyArray:
+        """(m, k) the columns of K that act on the sums."""
+        return self.K[..., self._wiring.history_size :]
+
+    def _linear_part(self) -> "Controller":
+        """In NumPy's float64, without constant terms and limits."""
+        own = jax.tree.map(lambda leaf: np.asarray(leaf, float), self)
+        wiring = own._wiring
+        if wiring.filter is not None:
+            wiring = wiring._with(filter=wiring.filter._replace(drift=np.zeros_like(wiring.filter.drift)))
+        return own._with(feedforward=np.zeros_like(own.feedforward), _wiring=wiring, _limits=None)
+
+    def _prepare(self, y: Numbers, *others: Numbers | None) -> tuple[ModuleType, "Controller", AnyArray]:
         """NumPy or JAX, whichever the arguments ask for; and this controller and y in its arrays."""
-        xp: Any = jnp if is_traced((self, y)) or any(isinstance(array, Array) for array in (y, *others)) else np
-        y, outputs = xp.atleast_1d(xp.asarray(y)), self._wiring.outputs
-        if y.shape[-1] != outputs:
-            raise ValueError(f"y has shape {y.shape}, but the controller is for {outputs} outputs.")
-        return xp, jax.tree.map(xp.asarray, self), y
-
-
-def _apply(matrix: Any, vector: Any) -> Any:
-    return (matrix * vector[..., None, :]).sum(axis=-1)
+        xp = jnp if is_traced((self, y)) else library_of(y, *others)
+        output, outputs = xp.atleast_1d(xp.asarray(y)), self._wiring.outputs
+        if output.shape[-1] != outputs:
+            raise ValueError(f"y has shape {output.shape}, but the controller is for {outputs} outputs.")
+        return xp, jax.tree.map(xp.asarray, self), output

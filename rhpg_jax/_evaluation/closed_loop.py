@@ -85,10 +85,12 @@ def full_windows(truth: Truth, controller: Controller) -> np.ndarray:
     wiring, n = controller._wiring, truth.C.shape[1]
     total, m = truth.model.B.shape
     causes = np.eye(total + (wiring.window - 1) * m)
-    x, memory = causes[:, :n], np.zeros((len(causes), wiring.memory_size))
+    x = causes[:, :n]
+    memory: np.ndarray = np.zeros((len(causes), wiring.memory_size))
     for time in range(wiring.window - 1):
         u = causes[:, total + time * m :][:, :m]
-        x, memory = x @ truth.model.A[:n, :n].T + u @ truth.model.B[:n].T, wiring.remember(memory, x @ truth.C.T, u)
+        memory = np.asarray(wiring.remember(memory, x @ truth.C.T, u))
+        x = x @ truth.model.A[:n, :n].T + u @ truth.model.B[:n].T
     return np.hstack([x, memory[:, : wiring.history_size - wiring.outputs], causes[:, n:total]]).T
 
 

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rhpg_jax._controllers.controller import Controller, Wiring
+from rhpg_jax._controllers.controller import Controller
+from rhpg_jax._controllers.wiring import Wiring, apply, library_of
 from rhpg_jax._core.counter import Counter
 from rhpg_jax._core.pytree import Pytree, frozen, is_traced
+from rhpg_jax._core.types import AnyArray, Numbers
 from rhpg_jax._status import HasStatus, Status
 from rhpg_jax._tracing.surroundings import self_contained
 
@@ -28,7 +30,7 @@ class History(NamedTuple):
 
 @frozen
 class Result(Pytree, HasStatus):
-    """The outcome of `solve`. With `runs=`, every array has one more leading axis, over the runs.
+    """The outcome of `solve` or `lqg`. With `runs=`, every array has one more leading axis, over the runs.
 
     Attributes:
         gains: (stages, m, n) every stage's gain in order of time, so that `gains[0]` is `K`.
@@ -42,6 +44,10 @@ class Result(Pytree, HasStatus):
         stabilizes: whether `K` passed the stability check, as that of a failed run may too.
         dropped_stages: 0 if `K` is the last gain learnt. A failed run may fall back on an earlier gain: this many
             later stages are then left out of `gains`, and if that is all of them, `K` is 0.
+        stable_share: from `lqg`, the share of the models that the data leave plausible which the controller
+            stabilises; otherwise None.
+        K_disturbance: for a `WorstCase`, (disturbances, n) the gain of the worst disturbance, w = -K_disturbance x;
+            otherwise None.
     """
 
     gains: Array
@@ -54,8 +60,12 @@ class Result(Pytree, HasStatus):
     kernel: Array
     stabilizes: Array
     dropped_stages: Array
+    stable_share: Array | None
+    K_disturbance: Array | None
     _queries: Counter
-    _wiring: Wiring | None  # None if K acts on the state
+    _wiring: Wiring | None  # what K acts on; None for the state
+    _controller: Controller | None  # one that K and the wiring do not define: LQG, or one with limits
+    _note: str  # ends the message
 
     def __init__(
         self,
@@ -82,14 +92,47 @@ class Result(Pytree, HasStatus):
             kernel=np.zeros(np.shape(status), bool) if kernel is None else kernel,
             stabilizes=status == 0 if stabilizes is None else stabilizes,
             dropped_stages=np.zeros(np.shape(status), np.int32) if dropped_stages is None else dropped_stages,
+            stable_share=None,
+            K_disturbance=None,
             _queries=queries,
             _wiring=None,
+            _controller=None,
+            _note="",
         )
+
+    @classmethod
+    def _of_design(
+        cls,
+        controller: Controller,
+        K: np.ndarray,
+        feedforward: np.ndarray,
+        status: int,
+        *,
+        stabilizes: bool,
+        stable_share: float | None = None,
+        note: str = "",
+    ) -> "Result":
+        """Of a controller that was computed from a model, with no query. Its arrays are NumPy's."""
+        arrays: dict[str, Any] = {
+            "gains": K[None],
+            "feedforwards": feedforward[None],
+            "repeats": np.ones(1),
+            "status": np.asarray(status, np.int32),
+            "simulated_steps": np.zeros(()),
+            "stabilizes": np.asarray(stabilizes, bool),
+        }
+        result = cls(queries=Counter.of(0), K_error=None, history=None, **arrays)
+        share = None if stable_share is None else np.asarray(stable_share, float)
+        return result._with(stable_share=share, _controller=controller, _note=note)
 
     @property
     @self_contained
     def K(self) -> Array:
-        """(m, n) the learnt gain, for u = -Kx + feedforward."""
+        """(m, n) the learnt gain, for u = -Kx + feedforward.
+
+        For an LQG controller, x is its estimate of the state, in the coordinates of the fitted model, followed by any
+        sums. Run it with `controller`.
+        """
         return _first_stage(self.gains, -3)
 
     @property
@@ -99,31 +142,37 @@ class Result(Pytree, HasStatus):
         return _first_stage(self.feedforwards, -2)
 
     @self_contained
-    def policy(self, x: Any) -> Any:
+    def policy(self, x: Numbers) -> AnyArray:
         """u = -Kx + feedforward, (..., m), for x (..., n): a JAX array for a JAX array, and otherwise NumPy's.
 
-        The axes before the last are broadcast against the axis over runs, if there is one.
+        The axes before the last are broadcast against the axis over runs, if there is one. An LQG controller has no
+        such policy: use `controller`.
         """
-        xp: Any = jnp if isinstance(x, Array) or is_traced((self, x)) else np
+        if self._is_lqg:
+            raise ValueError(
+                "This is an LQG controller: K acts on the state of its Kalman filter, not on a measurement. Run it "
+                "with `memory, u = result.controller.step(memory, y)`, from `memory = result.controller.reset()`."
+            )
+        xp = jnp if is_traced((self, x)) else library_of(x)
         K, feedforward = xp.asarray(self.gains)[..., 0, :, :], xp.asarray(self.feedforwards)[..., 0, :]
-        x = xp.atleast_1d(xp.asarray(x))
-        if x.shape[-1] != K.shape[-1]:
-            raise ValueError(f"x has shape {x.shape}, but the gain is for {K.shape[-1]} states.")
+        state = xp.atleast_1d(xp.asarray(x))
+        if state.shape[-1] != K.shape[-1]:
+            raise ValueError(f"x has shape {state.shape}, but the gain is for {K.shape[-1]} states.")
+        limits = None if self._controller is None else self._controller._limits
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            return feedforward - (K * x[..., None, :]).sum(axis=-1)
+            u = feedforward - apply(K, state)
+            return u if limits is None else jax.tree.map(xp.asarray, limits).clip(u)
 
     @property
     @self_contained
     def controller(self) -> Controller:
-        """The gain with the memory that `OutputFeedback` and `IntegralAction` need: `reset`, `step`, `state_space`."""
-        m, n = self.gains.shape[-2:]
-        plain = Wiring(1, m, np.zeros((0, n), self.gains.dtype), np.zeros(0, self.gains.dtype))
-        controller = Controller(self.K, self.feedforward, self._wiring or plain)
+        """The gain as something to run, with any memory that it needs: a window, a Kalman filter, sums."""
+        controller = self._controller or Controller(self.K, self.feedforward, self._wiring or Wiring.plain(self.gains))
         return controller if is_traced(controller) else jax.device_get(controller)
 
     @property
     def queries(self) -> Any:
-        """Cost queries, with every pilot and probe: an exact int64, or a float inside `jit` and `vmap`."""
+        """Cost queries, with those that only measured scales: an exact int64, or a float inside `jit` and `vmap`."""
         return self._queries.total()
 
     @property
@@ -137,7 +186,19 @@ class Result(Pytree, HasStatus):
     def message(self) -> Any:
         """What the status means, what to change, and which gain `K` is: a string, or nested lists of them."""
         facts = self.status, self.stabilizes, self.dropped_stages, np.asarray(self.repeats)[..., 0] > 0
-        return np.vectorize(_describe, otypes=[object])(*map(np.asarray, facts)).tolist()
+        share = np.nan if self.stable_share is None else self.stable_share
+
+        def describe(code: int, stabilizes: bool, dropped: int, any_gain: bool, share: float) -> str:
+            # A controller from a fitted model has no stages, and is judged on that model.
+            verdict = Status(code).message if self._is_lqg else _describe(code, stabilizes, dropped, any_gain)
+            parts = verdict, _describe_share(share), self._note
+            return " ".join(filter(None, parts))
+
+        return np.vectorize(describe, otypes=[object])(*map(np.asarray, (*facts, share))).tolist()
+
+    @property
+    def _is_lqg(self) -> bool:
+        return self._controller is not None and self._controller.window is None
 
     def __repr__(self) -> str:
         error = "" if self.K_error is None else f"K_error={self.K_error!r}, "
@@ -154,7 +215,13 @@ def _describe(code: int, stabilizes: bool, dropped: int, any_gain: bool) -> str:
     return f"{message} K is {which}, which {'passed' if stabilizes else 'has not passed'} the stability check."
 
 
-def _first_stage(array: Any, axis: int) -> Any:
+def _describe_share(share: float) -> str:
+    if np.isnan(share):
+        return ""
+    return f"The controller stabilises {np.floor(100 * share + 1e-9):.0f}% of the models that the data leave plausible."
+
+
+def _first_stage(array: Array, axis: int) -> Array:
     """Quicker than indexing, for a JAX array."""
     if isinstance(array, np.ndarray):
         return array.take(0, axis)

@@ -1,21 +1,36 @@
-"""An optax optimizer, with its conventions, as a rule for one gain."""
+"""An optax optimizer, with its conventions, as a rule for one gain.
+
+Optax is imported only where an optimizer was given, since it takes time that other users need not spend.
+"""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from rhpg_jax._core.pytree import as_pytree
+from rhpg_jax._core.types import PyTree
 
 
-def checked_optimizer(optimizer: Any) -> Any:
+class Optimizer(Protocol):
+    """An `optax.GradientTransformation`, such as `optax.sgd(0.01)`."""
+
+    @property
+    def init(self) -> Callable[..., PyTree]: ...
+
+    @property
+    def update(self) -> Callable[..., tuple[PyTree, PyTree]]: ...
+
+
+def checked_optimizer(optimizer: Optimizer | None) -> Optimizer | None:
     """The optimizer as a pytree."""
     if optimizer is None:
         return None
+    import optax
+
     if isinstance(optimizer, optax.MultiSteps):
         optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
     if not isinstance(optimizer, optax.GradientTransformation):
@@ -23,8 +38,12 @@ def checked_optimizer(optimizer: Any) -> Any:
     return type(optimizer)(*map(as_pytree, optimizer))
 
 
-def start(optimizer: Any, gain: Array) -> Any:
+def start(optimizer: Optimizer | None, gain: Array) -> PyTree:
     """Its state. Raises if it needs more than noisy gradients of one gain."""
+    if optimizer is None:
+        return None
+    import optax
+
     with _default_promotion():
         state = jax.tree.map(jnp.asarray, optimizer.init(gain))
     if _parts(state, optax.LookaheadState):
@@ -40,22 +59,30 @@ def start(optimizer: Any, gain: Array) -> Any:
     return state
 
 
-def update(optimizer: Any, gradient: Array, state: Any, gain: Array, **extra: Array) -> tuple[Array, Any]:
+def update(
+    optimizer: Optimizer | None, gradient: Array, state: PyTree, gain: Array, **extra: Array
+) -> tuple[Array, PyTree]:
     """The change to the gain, and the next state."""
+    import optax
+
     with _default_promotion():
         change, moved = optax.with_extra_args_support(optimizer).update(gradient, state, gain, **extra)
     return change.astype(gain.dtype), jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), moved, state)
 
 
-def answer(state: Any, gain: Array) -> Array:
+def answer(state: PyTree, gain: Array) -> Array:
     """The gain to use. A schedule-free optimizer takes gradients at one point, and recommends another."""
+    if state is None:
+        return gain
+    import optax
+
     for part in _parts(state, optax.contrib.ScheduleFreeState):
         with _default_promotion():
             return optax.contrib.schedule_free_eval_params(part, gain).astype(gain.dtype)
     return gain
 
 
-def _parts(state: Any, *kinds: type) -> list[Any]:
+def _parts(state: PyTree, *kinds: type) -> list[PyTree]:
     return [part for part in jax.tree.leaves(state, lambda node: isinstance(node, kinds)) if isinstance(part, kinds)]
 
 

@@ -1,42 +1,45 @@
-"""Checks of the settings that several methods have."""
-
-from typing import Any
+"""The settings that several methods have, and their checks."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from rhpg_jax._core import checks
-from rhpg_jax._core.types import AnyArray
+from rhpg_jax._core.types import AnyArray, Numbers
 from rhpg_jax._protocols.description import Description
 from rhpg_jax._status import Status, first_fault
 
 
-def checked_sigma(sigma: Any) -> Any:
+def checked_sigma(sigma: Numbers | None) -> AnyArray | None:
     return None if sigma is None else checks.positive("sigma", sigma, max_ndim=1)
 
 
-def check_sigma_fits(sigma: Any, problem: Description) -> None:
+def check_sigma_fits(sigma: AnyArray | None, problem: Description) -> None:
     if sigma is not None and sigma.shape not in [(), (problem.m,)]:
         raise ValueError(f"sigma has shape {sigma.shape}, but it must be a number or {(problem.m,)}.")
 
 
-def check_gain_fits(gain: Any, problem: Description, name: str = "initial_gain") -> None:
+def check_gain_fits(gain: AnyArray | None, problem: Description, name: str = "initial_gain") -> None:
     m, n = problem.m, problem.n - problem.affine
     if gain is not None and gain.shape != (m, n) and not (gain.ndim < 2 and gain.size == m * n == max(m, n)):
         raise ValueError(f"{name} has shape {gain.shape}, but a gain has shape {(m, n)}.")
 
 
-def first_gain(given: Any, problem: Description) -> Array:
+def first_gain(given: AnyArray | None, problem: Description) -> Array:
     """(m, n) an `initial_gain`, or zero, with no feedforward."""
     if given is None:
         return jnp.zeros((problem.m, problem.n), problem.dtype)
     return jnp.pad(given.reshape(problem.m, -1).astype(problem.dtype), ((0, 0), (0, int(problem.affine))))
 
 
-def check_no_horizon(method: Any, horizon: int | None, reason: str) -> None:
+def check_no_horizon(method: object, horizon: int | None, reason: str) -> None:
     if horizon is not None:
         raise ValueError(f"{type(method).__name__} takes no horizon: {reason}.")
+
+
+def stage_progress(unfinished: Array, share_done: Array) -> Array:
+    """For a `Report`. Only a finished stage gets to 1, however a share of very many steps is rounded."""
+    return jnp.where(unfinished, jnp.minimum(share_done, 1 - 1e-6), 1)
 
 
 def settings_status(*settings: AnyArray | None) -> Array:

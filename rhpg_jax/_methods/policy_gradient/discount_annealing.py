@@ -7,26 +7,10 @@ from jax import Array
 
 from rhpg_jax._core import checks
 from rhpg_jax._core.pytree import frozen
-from rhpg_jax._methods.policy_gradient.algorithm import Course, PolicyGradient
-from rhpg_jax._methods.policy_gradient.scales import EPISODES, LENGTHENING, Spent, costs_of, level_of
-from rhpg_jax._protocols.method import Plan, Stage, Start
-
-_LEAST_GROWTH, _MOST_GROWTH = 2.5, 8.0  # of the cost, when the discount is raised
-_FIRST_DISCOUNT = 1e-8
-_SETTLED = 0.8  # the discount waits until a stage of descent leaves this share of the cost
-_TURNS = 20  # of one bisection
-
-
-class _Search(NamedTuple):
-    """For the next discount, on a log scale."""
-
-    turn: Array
-    low: Array
-    high: Array
-    level: Array  # of the cost at the old discount
-    length: Array
-    spent: Spent
-    done: Array
+from rhpg_jax._methods.policy_gradient import tuning
+from rhpg_jax._methods.policy_gradient.algorithm import HeldGainPlan, Memory, PolicyGradient
+from rhpg_jax._methods.policy_gradient.measurements import Objective, Spent, costs_of, level_of
+from rhpg_jax._protocols.method import Stage, Start
 
 
 @frozen
@@ -42,36 +26,69 @@ class DiscountAnnealing(PolicyGradient):
     14.548
     """
 
-    _max_stages = 256
+    _max_stages = tuning.MAX_ANNEALING_STAGES
 
-    def _choose_rollouts(self, course: Course, stage: Stage, spent: Spent) -> tuple[Course, Array | None, Spent]:
-        # A rollout that suits the old discount would hide a loop that the new one leaves unstable.
-        longer = jnp.minimum(LENGTHENING * course.length, min(stage.problem.max_steps, checks.MAX_COUNT))
+    def _init(self, plan: HeldGainPlan) -> Start[Memory]:
+        memory, status, *_ = super()._init(plan)
+        objective = memory.objective._replace(discount=jnp.asarray(tuning.FIRST_DISCOUNT, plan.problem.dtype))
+        return Start(memory._replace(objective=objective), status)
 
-        def bisect(state: _Search) -> _Search:
-            """Turns 0 to 2 are at the old discount: before the last stage, after it, and with the longer rollout."""
-            turn, low, high, length = state.turn, state.low, state.high, state.length
-            gain = jnp.where(turn == 0, course.gain - course.last_move, course.gain)
-            discount = jnp.where(turn <= 2, low, jnp.where(turn == 3, high, jnp.sqrt(low * high)))
-            level = level_of(stage, costs_of(stage, gain, length, discount))
-            still_falling = (turn == 1) & ~(level >= _SETTLED * state.level)
-            allowed = level <= _MOST_GROWTH * state.level
-            found = (turn > 2) & allowed & ((discount == 1) | (level >= _LEAST_GROWTH * state.level))
-            return _Search(
-                turn + 1,
-                low=jnp.where(allowed, discount, low),
-                high=jnp.where(allowed | (turn <= 2), high, discount),
-                level=jnp.where(turn <= 1, level, state.level),
-                length=jnp.where(turn == 1, longer, jnp.where((turn == 2) & ~allowed, course.length, length)),
-                spent=state.spent.plus(EPISODES, length),
-                done=found | still_falling | (turn == _TURNS),
-            )
+    def _choose_objective(
+        self, memory: Memory, stage: Stage[HeldGainPlan], spent: Spent
+    ) -> tuple[Objective, Array | None, Spent]:
+        discount, spent = _raise_discount(stage, memory, spent)
+        raised = memory._replace(objective=memory.objective._replace(discount=discount))
+        return super()._choose_objective(raised, stage, spent)
 
-        one = jnp.ones_like(course.discount)
-        start = _Search(jnp.int32(0), course.discount, one, one, course.length, spent, course.discount == 1)
-        search = stage.while_loop(lambda state: ~state.done, bisect, start)
-        return super()._choose_rollouts(course._replace(discount=search.low), stage, search.spent)
 
-    def _init(self, plan: Plan) -> Start[Course]:
-        start = super()._init(plan)
-        return Start(start.memory._replace(discount=jnp.asarray(_FIRST_DISCOUNT, plan.problem.dtype)), start.status)
+# Each turn of the search measures one cost, so that the plant is compiled into it only once. The first three are at
+# the old discount, the next is at a discount of 1, and the rest bisect.
+_BEFORE_LAST_STAGE, _AFTER_LAST_STAGE, _LONGER_ROLLOUT, _UNDISCOUNTED = range(4)
+
+
+class _Search(NamedTuple):
+    turn: Array
+    low: Array  # a discount at which the cost has not grown too much
+    high: Array  # one at which it has, or 1
+    level: Array  # of the cost at the old discount
+    length: Array
+    spent: Spent
+    done: Array
+
+
+def _raise_discount(stage: Stage, memory: Memory, spent: Spent) -> tuple[Array, Spent]:
+    """The next discount. It stays as it is while descent still lowers the cost."""
+    old = memory.objective
+    # A rollout that suits the old discount would hide a loop that the new one leaves unstable.
+    longer = jnp.minimum(tuning.LENGTHENING * old.length, min(stage.problem.max_steps, checks.MAX_COUNT))
+
+    def take_turn(search: _Search) -> _Search:
+        turn, discount = search.turn, _discount_to_try(search)
+        gain = jnp.where(turn == _BEFORE_LAST_STAGE, memory.gain - memory.last_move, memory.gain)
+        level = level_of(costs_of(stage, gain, Objective(search.length, discount)), stage.problem)
+
+        is_raised = turn >= _UNDISCOUNTED
+        allowed = level <= tuning.MOST_COST_GROWTH * search.level
+        enough = (discount == 1) | (level >= tuning.LEAST_COST_GROWTH * search.level)
+        still_falling = (turn == _AFTER_LAST_STAGE) & ~(level >= tuning.NEAR_OPTIMUM * search.level)
+        length = jnp.where((turn == _LONGER_ROLLOUT) & ~allowed, old.length, search.length)
+        return _Search(
+            turn + 1,
+            low=jnp.where(allowed, discount, search.low),
+            high=jnp.where(is_raised & ~allowed, discount, search.high),
+            level=jnp.where(turn <= _AFTER_LAST_STAGE, level, search.level),
+            length=jnp.where(turn == _AFTER_LAST_STAGE, longer, length),
+            spent=search.spent.plus(tuning.EPISODES, search.length),
+            done=(is_raised & allowed & enough) | still_falling | (turn == tuning.SEARCH_TURNS),
+        )
+
+    one = jnp.ones_like(old.discount)
+    start = _Search(jnp.int32(0), old.discount, one, one, old.length, spent, done=old.discount == 1)
+    found = stage.while_loop(lambda search: ~search.done, take_turn, start)
+    return found.low, found.spent
+
+
+def _discount_to_try(search: _Search) -> Array:
+    middle = jnp.sqrt(search.low * search.high)  # on a logarithmic scale
+    raised = jnp.where(search.turn == _UNDISCOUNTED, search.high, middle)
+    return jnp.where(search.turn < _UNDISCOUNTED, search.low, raised)

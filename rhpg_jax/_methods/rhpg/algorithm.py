@@ -1,133 +1,115 @@
-"""The inner loop of Algorithm 1: draw, query, estimate the gradient, step."""
+"""Algorithm 1 of the paper, RHPG-RL, with the paper's line numbers. On the right is the code that runs each line.
+
+    Require: horizon N, steps T_h, step sizes alpha_{h,i}, exploration sigma
+
+     1  for h = N - 1, ..., 0:                                          `learn`, in _solver/outer_loop.py
+     2      K_{h,0} = 0                                                 `initialize`
+     3      for i = 0, ..., T_h - 1:                                    `InnerLoop.unfinished`
+     4          draw eta ~ N(0, I) and x_0 ~ D, and simulate with       `InnerLoop.draw`
+                    u_0 = -K_{h,i} x_0 + sigma eta,                     `one_point_gradient`
+                    u_t = -K~_{h+t} x_t for t >= 1                      the plant, behind `query`
+     5          observe the cost Q_h(x_0, u_0) of that trajectory       `one_point_gradient`
+     6          gradient = -Q_h(x_0, u_0) eta x_0' / sigma              `one_point_gradient`
+     7          K_{h,i+1} = K_{h,i} - alpha_{h,i} gradient              `InnerLoop.update`
+     8      end for
+     9      K~_h = K_{h,T_h}                                            `InnerLoop.answer`
+    10      put K~_h in front of the gains that Q_{h-1} plays           `extend_tail`, in _solver/tail.py
+    11  end for
+    12  return K~_0                                                     `learn`
+
+The outer loop is one `lax.scan`, which all methods share. `TwoPoint` and your own estimators replace
+`one_point_gradient` and nothing else. What the paper does not have is in other files:
+
+    gradient_method.py          the settings, and the calls that the outer loop makes
+    scales.py, step_rules.py    a default sigma and alpha
+    options.py, baseline.py     what is taken off a cost, and what is noted at each step
+    error_bar.py                `K_error` and `tolerance`
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from rhpg_jax._core.types import AnyArray, PyTree
 from rhpg_jax._methods.common import optimizers
-from rhpg_jax._methods.common.quadratic import uncentred
-from rhpg_jax._methods.rhpg.baseline import Baseline
-from rhpg_jax._methods.rhpg.error_bar import Gradients
-from rhpg_jax._methods.rhpg.scales import Survey
-from rhpg_jax._methods.rhpg.step_rules import StepRule
+from rhpg_jax._methods.common.settings import first_gain
+from rhpg_jax._methods.rhpg.options import Notes, Observed, Options, Query
+from rhpg_jax._protocols.description import Description
 from rhpg_jax._protocols.loops import Recursion
 from rhpg_jax._protocols.method import Stage
 
-Query = Callable[..., tuple[Array, Array]]
+
+def initialize(initial_gain: AnyArray | None, problem: Description) -> Array:
+    """Line 2: K_{h,0} (m, n). Any gain will do, stabilising or not; it is 0 unless one is given."""
+    return first_gain(initial_gain, problem)
+
+
+def one_point_gradient(query: Query, K: Array, eta: Array, sigma: Array) -> Array:
+    """Lines 4 to 6: an estimate (m, n) of the gradient from one trajectory, of which it sees x_0 and the cost."""
+    x0, Q = query(K, sigma * eta)  # u_0 = -K x_0 + sigma eta, and then the frozen gains
+    return jnp.outer(Q * eta * (-1 / sigma), x0)
 
 
 class Iterate(NamedTuple):
     """What changes at every step."""
 
-    drift: Array  # (m, n) the gain minus its anchor, small enough for the smallest step to register
-    optimizer_state: Any
-    baseline: Baseline | None
-    cost_sums: tuple[Array, Array] | None  # over this epoch, of |cost| and of cost, as the estimator saw them
-    gradients: Gradients | None  # over this block
+    drift: Array  # (m, n) K_{h,i} - `InnerLoop.anchor`; small, so that rounding does not swallow a late, tiny step
+    optimizer_state: PyTree
+    notes: Notes
 
 
-class Setting(NamedTuple):
-    """What stays the same for a block of steps."""
+class InnerLoop(NamedTuple):
+    """Lines 3 to 9, for one stage h of one run."""
 
-    anchor: Array  # (m, n)
-    steps: Array  # of the whole stage
+    stage: Stage
+    T: Array
     sigma: Array
-    rule: StepRule | None  # in place of an optimizer
-    survey: Survey | None
+    anchor: Array  # (m, n) K_{h,i} at the start of this block of steps
+    estimate: Callable[[Query, Array, Array, Array], Array]  # `one_point_gradient`, or another estimator
+    eta_shape: tuple[int, ...]
+    batch: int  # 1 in the paper; otherwise a step follows the mean of this many estimates
+    # (i, gradient, K, optimizer state, cost) -> -alpha_{h,i} gradient, and the optimizer's next state
+    step: Callable[[Array, Array, Array, PyTree, Array], tuple[Array, PyTree]]
+    options: Options
 
+    def run_block(self, i: Array, iterate: Iterate) -> tuple[Array, Iterate]:
+        """Lines 3 to 8 for up to 128 steps from step i on. The solver calls this until the loop has finished."""
+        body = Recursion(self.unfinished, self.draw, self.gradient, self.update, self.batch)
+        return self.stage.loops.steps(body, i, iterate)
 
-class _Sample(NamedTuple):
-    gradient: Array  # (m, n)
-    cost: Array
-    seen: tuple[Array, Array]  # for `Iterate.cost_sums`
-    baseline_correction: Any
+    def unfinished(self, i: Array, iterate: Iterate) -> Array:
+        """Line 3. A study may also end the stage at a gain that is near enough to the optimum."""
+        if self.stage.stop is None:
+            return i < self.T
+        return (i < self.T) & ~self.stage.stop(self.answer(iterate))
 
+    def draw(self, i: Array, member: Array) -> tuple[PyTree, Array]:
+        """Line 4: an episode, which fixes x_0, and eta."""
+        stream, problem = self.stage.stream.at(i, member), self.stage.problem
+        episode = self.stage.oracle.draw(stream)
+        eta = stream.normal(self.eta_shape, problem.dtype, skip=problem.n)
+        return episode, eta
 
-class Descent:
-    """The steps of a `GradientMethod`. The first three functions are the algorithm; the rest are its options."""
+    def gradient(self, iterate: Iterate, drawn: tuple[PyTree, Array]) -> tuple[Array, Observed]:
+        """Lines 4 to 6."""
+        episode, eta = drawn
+        query = self.options.query(episode, iterate.notes)
+        gradient = self.estimate(query, self.K(iterate), eta, self.sigma)
+        return self.options.observe(query, gradient)
 
-    def __init__(self, method: Any, setting: Setting, stage: Stage) -> None:
-        self.method, self.setting, self.stage = method, setting, stage
-        self.queries_per_step = 0  # known once `sample` has been traced
+    def update(self, i: Array, iterate: Iterate, estimated: tuple[Array, Observed]) -> Iterate:
+        """Line 7."""
+        gradient, observed = estimated
+        change, optimizer_state = self.step(i, gradient, self.K(iterate), iterate.optimizer_state, observed.cost)
+        notes = self.options.take_notes(i, iterate.notes, iterate.drift, gradient, observed)
+        return Iterate(iterate.drift + change, optimizer_state, notes)
 
-    def draw(self, step: Array, member: Array) -> tuple[Any, Array]:
-        """An episode, which fixes x0, and the noise for the exploration."""
-        noise, (n, m, dtype) = self.stage.stream.at(step, member), self.stage.problem[:3]
-        return self.stage.oracle.draw(noise), noise.normal(self.method.noise_shape(m, n), dtype, skip=n)
-
-    def sample(self, iterate: Iterate, drawn: tuple[Any, Array]) -> _Sample:
-        """One estimate of the gradient, from queries of the stage's cost."""
-        episode, noise = drawn
-        answers: list[tuple[Array, Array, Array]] = []
-
-        def query(gain: Array, offset: Any = 0.0) -> tuple[Array, Array]:
-            x0, cost = self._play(episode, gain, offset, len(answers))
-            answers.append((x0, cost, self._beyond_expected(iterate, x0, cost)))
-            return x0, answers[-1][2]
-
-        gradient = self.method.estimate(query, self.setting.anchor + iterate.drift, noise, self.setting.sigma)
-        return self._summarize(iterate, gradient, answers)
-
-    def update(self, step: Array, iterate: Iterate, mean: _Sample) -> Iterate:
-        """K <- K - alpha_i gradient, or what an optimizer makes of it."""
-        if self.setting.rule is not None:
-            change, state = self.setting.rule.update(mean.gradient, step), None
-        else:
-            gain, extra = self.setting.anchor + iterate.drift, {"stage": self.stage.h, "value": mean.cost}
-            change, state = optimizers.update(
-                self.method.optimizer, mean.gradient, iterate.optimizer_state, gain, **extra
-            )
-        drift = iterate.drift + self.method.step_scale.astype(change.dtype) * change
-        return self._take_note(step, iterate, mean)._replace(drift=drift, optimizer_state=state)
-
-    def recursion(self) -> Recursion[Iterate]:
-        return Recursion(self.unfinished, self.draw, self.sample, self.update, self.method.batch)
-
-    def unfinished(self, step: Array, iterate: Iterate) -> Array:
-        stop = self.stage.stop
-        return step < self.setting.steps if stop is None else (step < self.setting.steps) & ~stop(self.answer(iterate))
+    def K(self, iterate: Iterate) -> Array:
+        """K_{h,i} (m, n)."""
+        return self.anchor + iterate.drift
 
     def answer(self, iterate: Iterate) -> Array:
-        """(m, n) the gain to use, about the survey's centre if there is one."""
-        return optimizers.answer(iterate.optimizer_state, self.setting.anchor + iterate.drift)
-
-    def for_plant(self, gain: Array) -> Array:
-        survey = self.setting.survey
-        return gain if survey is None else uncentred(gain, survey.centre, self.stage.problem)
-
-    def _play(self, episode: Any, gain: Array, offset: Any, attempt: int) -> tuple[Array, Array]:
-        problem, survey = self.stage.problem, self.setting.survey
-        offset = jnp.broadcast_to(jnp.asarray(offset, problem.dtype), (problem.m,))
-        x0, cost = self.stage.oracle.play(episode, self.for_plant(jnp.asarray(gain, problem.dtype)), offset, attempt)
-        return x0 - survey.centre if survey is not None and problem.affine else x0, cost
-
-    def _beyond_expected(self, iterate: Iterate, x0: Array, cost: Array) -> Array:
-        """What past queries predict says nothing of the gradient, and would only add noise."""
-        if self.setting.survey is not None and self.stage.problem.affine:
-            cost -= self.setting.survey.constant
-        return cost if iterate.baseline is None else cost - iterate.baseline.predict(x0)
-
-    def _summarize(self, iterate: Iterate, gradient: Array, answers: list[tuple[Array, Array, Array]]) -> _Sample:
-        shape = iterate.drift.shape
-        if jnp.shape(gradient) != shape or not answers:
-            raise ValueError(f"estimate must call query and return shape {shape}, not {jnp.shape(gradient)}.")
-        self.queries_per_step = len(answers) * self.method.batch
-        x0, cost, residual = answers[0]
-        # Every answer enters the sums, so every query that is counted is played, whether the estimator uses it or not.
-        seen = jnp.stack([answer[2] for answer in answers])
-        correction = iterate.baseline and iterate.baseline.correction(x0, residual)
-        return _Sample(jnp.asarray(gradient, cost.dtype), cost, (jnp.abs(seen).mean(), seen.mean()), correction)
-
-    def _take_note(self, step: Array, iterate: Iterate, mean: _Sample) -> Iterate:
-        sums, gradients, survey = iterate.cost_sums, iterate.gradients, self.setting.survey
-        if gradients is not None and survey is not None:
-            share = (step + 1).astype(mean.cost.dtype) * (1 / self.setting.steps.astype(mean.cost.dtype))
-            weight = share ** self.method._recency(self.stage.problem)
-            gradients = gradients.add(weight, mean.gradient, iterate.drift, survey)
-        return iterate._replace(
-            baseline=iterate.baseline and iterate.baseline.corrected(*mean.baseline_correction),
-            cost_sums=sums and (sums[0] + mean.seen[0], sums[1] + mean.seen[1]),
-            gradients=gradients,
-        )
+        """Line 9: K~_h (m, n) is the last iterate, unless the optimizer keeps an average of its own."""
+        return optimizers.answer(iterate.optimizer_state, self.K(iterate))

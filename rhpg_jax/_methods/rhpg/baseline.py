@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from rhpg_jax._methods.rhpg import tuning
 from rhpg_jax._numerics.linalg import diagonal, dot, quadratic_form
-
-_LEARNING_RATE = 0.5
 
 
 class Baseline(NamedTuple):
@@ -28,7 +27,7 @@ class Baseline(NamedTuple):
     def correction(self, x0: Array, residual: Array) -> tuple[Array, Array]:
         """What to add to the weights and the constant, after the cost of x0 exceeded the prediction by `residual`."""
         y = x0 / self.units
-        share = _LEARNING_RATE * residual / (1 + dot(y, y) ** 2)
+        share = tuning.BASELINE_RATE * residual / (1 + dot(y, y) ** 2)
         return jnp.outer(share * y, y), share
 
     def corrected(self, weights: Array, constant: Array) -> "Baseline":

@@ -1,6 +1,8 @@
 """How far a gradient method's gain is from the optimum, told from its own steps with no further query.
 
-docs/gradients.md explains the estimates.
+The error has three parts: the last stage's distance from its own optimum, what the errors of earlier stages pass on,
+and what more stages would still change. The first comes from `GradientSums` if the curvature was measured, and
+otherwise from the gain's `Path`.
 """
 
 from typing import NamedTuple
@@ -9,18 +11,37 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rhpg_jax._core.pytree import select
 from rhpg_jax._methods.common import tolerances
 from rhpg_jax._methods.rhpg import tuning
-from rhpg_jax._methods.rhpg.scales import Survey
+from rhpg_jax._methods.rhpg.scales import Scales
 from rhpg_jax._numerics.factorizations import inverse
 from rhpg_jax._numerics.linalg import congruence, diagonal, matmul, norm, total
 from rhpg_jax._protocols.description import Description
 
-_FARTHEST = 1000.0  # times its last change: where a gain is put that shows no sign of slowing down
+
+class Distance(NamedTuple):
+    """From a stage's gain to that stage's optimum."""
+
+    optimum: Array  # (m, n) as estimated
+    optimum_error: Array  # (m, n) the standard error of that
+    gain_error: Array  # (m, n)
+    excess_cost: Array  # the share of the stage's cost that the gain's error adds
+    reach: Array  # (m, n) the error in each entry that would double that cost, if all had their share
 
 
-class Gradients(NamedTuple):
-    """Weighted sums over steps. Gradients are in units of the survey's level, and gains count from the anchor."""
+class Block(NamedTuple):
+    """A block of steps that has just been taken."""
+
+    step: Array  # the number of the next one
+    share_done: Array  # of the stage
+    gain: Array  # (m, n)
+    anchor_shift: Array  # (m, n) how far the anchor has moved
+    gradient_sums: "GradientSums | None"
+
+
+class GradientSums(NamedTuple):
+    """Weighted sums over steps. Gradients are in units of `Scales.level`, and gains count from the anchor."""
 
     weight: Array
     gradient: Array  # (m, n)
@@ -28,101 +49,123 @@ class Gradients(NamedTuple):
     gain: Array  # (m, n)
 
     @classmethod
-    def none(cls, gain: Array) -> "Gradients":
+    def start(cls, gain: Array) -> "GradientSums":
         return cls(jnp.zeros((), gain.dtype), *[jnp.zeros_like(gain)] * 3)
 
-    def add(self, weight: Array, gradient: Array, gain: Array, survey: Survey) -> "Gradients":
-        term = weight * (1 / survey.level) * gradient
-        return Gradients(self.weight + weight, self.gradient + term, self.square + term**2, self.gain + weight * gain)
+    def for_block(self) -> "GradientSums":
+        """Each block sums from zero, so that rounding does not swallow its terms."""
+        return self.start(self.gain)
 
-    def merge(self, block: "Gradients", anchor_shift: Array) -> "Gradients":
-        both = jax.tree.map(jnp.add, self, block)
-        return both._replace(gain=both.gain - both.weight * anchor_shift)
+    def add(self, weight: Array, gradient: Array, gain: Array, scales: Scales) -> "GradientSums":
+        term = weight * (1 / scales.level) * gradient
+        return GradientSums(
+            self.weight + weight, self.gradient + term, self.square + term**2, self.gain + weight * gain
+        )
+
+    def after(self, block: Block) -> "GradientSums":
+        both = jax.tree.map(jnp.add, self, block.gradient_sums)
+        return both._replace(gain=both.gain - both.weight * block.anchor_shift)
+
+    def distance(self, gain: Array, anchor: Array, scales: Scales | None) -> Distance:
+        """A Newton step from the mean gain, along the mean gradient, lands on the optimum of a quadratic."""
+        assert scales is not None
+        curvature = scales.curvature / scales.level
+        left, right = inverse(curvature) / 2, inverse(scales.moment)
+        miss = (gain - anchor) - (self.gain - matmul(matmul(left, self.gradient), right)) / self.weight
+        variance = self.square / self.weight**2  # of the mean gradient; a little too large, as that is not taken out
+        optimum_error = jnp.sqrt(matmul(matmul(left**2, variance), right**2))
+
+        inverse_curvatures = jnp.outer(2 * diagonal(left), diagonal(right))
+        cost_of_miss = total(congruence(curvature, miss) * scales.moment)
+        cost_of_noise = total(variance * inverse_curvatures) / 4
+        return Distance(
+            optimum=gain - miss,
+            optimum_error=optimum_error,
+            gain_error=jnp.sqrt(miss**2 + optimum_error**2),
+            excess_cost=cost_of_miss + cost_of_noise,
+            reach=jnp.sqrt(inverse_curvatures / gain.size),
+        )
 
 
 class Path(NamedTuple):
-    """The gain at the ends of epochs, for a method with no pilot."""
+    """The gain at the ends of epochs."""
 
     quarter: Array  # (m, n) after about a quarter of the steps
     half: Array  # (m, n)
     newest: Array  # (m, n)
-    jitter: Array  # (m, n) the sum of the squared changes since `half`
+    squared_changes: Array  # (m, n) summed since `half`
 
     @classmethod
     def start(cls, gain: Array) -> "Path":
         return cls(gain, gain, gain, jnp.zeros_like(gain))
 
-    def visit(self, gain: Array, share: Array) -> "Path":
-        jitter = jnp.where(share <= 0.5, 0, self.jitter + (gain - self.newest) ** 2)
+    def for_block(self) -> None:
+        """It needs nothing from single steps."""
+
+    def after(self, block: Block) -> "Path":
+        return select(block.step % tuning.EPOCH == 0, self._visit(block.gain, block.share_done), self)
+
+    def distance(self, gain: Array, anchor: Array, scales: Scales | None) -> Distance:
+        """The noise in the second half of the steps; or, if the gain still drifts, the way to go at their pace."""
+        squared_changes = self._visit(gain, jnp.ones((), gain.dtype)).squared_changes
+        late, early = jnp.abs(gain - self.half), jnp.abs(self.half - self.quarter)
+        is_drifting = late**2 > tolerances.CHANCE_ERRORS**2 * squared_changes
+        still_to_go = late * jnp.maximum(_changes_left(late, early), 1)
+        error = jnp.where(is_drifting, still_to_go, jnp.sqrt(jnp.maximum(squared_changes, late**2)))
+        return Distance(gain, error, error, jnp.zeros((), gain.dtype), jnp.zeros_like(gain))
+
+    def _visit(self, gain: Array, share_done: Array) -> "Path":
         return Path(
-            jnp.where(share <= 0.25, gain, self.quarter), jnp.where(share <= 0.5, gain, self.half), gain, jitter
+            quarter=jnp.where(share_done <= 0.25, gain, self.quarter),
+            half=jnp.where(share_done <= 0.5, gain, self.half),
+            newest=gain,
+            squared_changes=jnp.where(share_done <= 0.5, 0, self.squared_changes + (gain - self.newest) ** 2),
         )
 
 
-class Distance(NamedTuple):
-    """From a stage's gain to that stage's optimum."""
-
-    optimum: Array  # (m, n) as estimated
-    doubt: Array  # (m, n) the standard error of that
-    error: Array  # (m, n) of the gain
-    excess: Array  # the share of the stage's cost that the error adds
-    reach: Array  # (m, n) the error in each entry that would double that cost, if all had their share
-
-
-class Trail(NamedTuple):
-    """What earlier stages pass on."""
+class EarlierStages(NamedTuple):
+    """What they pass on to the error bar."""
 
     optimum: Array  # (m, n) of the newest
-    doubt: Array  # (m, n)
-    change: Array  # the size of the change in the optimum that it brought
-    excess: Array  # summed
+    optimum_error: Array  # (m, n)
+    change: Array  # the size of the change in the optimum that the newest brought
+    excess_cost: Array  # summed, as if none of it decayed
 
     @classmethod
-    def start(cls, gain: Array) -> "Trail":
+    def none(cls, gain: Array) -> "EarlierStages":
         return cls(jnp.zeros_like(gain), jnp.full_like(gain, jnp.inf), *[jnp.zeros((), gain.dtype)] * 2)
 
 
-def distance_by_gradients(gain: Array, drift: Array, sums: Gradients, survey: Survey) -> Distance:
-    """A Newton step from the mean gain, along the mean gradient, lands on the optimum of a quadratic."""
-    left, right = inverse(survey.curvature / survey.level) / 2, inverse(survey.moment)
-    miss = drift - (sums.gain - matmul(matmul(left, sums.gradient), right)) / sums.weight
-    variance = sums.square / sums.weight**2  # of the mean gradient; a little too large, as that is not taken out
-    doubt = jnp.sqrt(matmul(matmul(left**2, variance), right**2))
-    units = jnp.outer(2 * diagonal(left), diagonal(right))
-    excess = total(congruence(survey.curvature / survey.level, miss) * survey.moment) + total(variance * units) / 4
-    return Distance(gain - miss, doubt, jnp.sqrt(miss**2 + doubt**2), excess, jnp.sqrt(units / gain.size))
-
-
-def distance_by_path(gain: Array, path: Path) -> Distance:
-    """With no curvature to go by: the noise in the second half of the steps, or the way still to go at their pace."""
-    path, late = path.visit(gain, jnp.ones((), gain.dtype)), gain - path.half
-    is_drifting = late**2 > tolerances.CHANCE_ERRORS**2 * path.jitter
-    ahead = jnp.abs(late) * jnp.maximum(_terms_left(jnp.abs(late), jnp.abs(path.half - path.quarter)), 1)
-    error = jnp.where(is_drifting, ahead, jnp.sqrt(jnp.maximum(path.jitter, late**2)))
-    return Distance(gain, error, error, jnp.zeros((), gain.dtype), jnp.zeros_like(gain))
-
-
-def whole_error(distance: Distance, trail: Trail, depth: Array, problem: Description) -> tuple[Array, Trail]:
-    """(m, n) the standard error, with what the earlier stages and the horizon's end add; and the trail from here."""
-    # A cost-to-go that is off by some share moves the next optimum by at most half of that, in units of `reach`.
-    passed_on = trail.excess / 4 * distance.reach
-    chance = tolerances.CHANCE_ERRORS * jnp.sqrt(distance.doubt**2 + trail.doubt**2)
-    change = jnp.maximum(jnp.abs(distance.optimum - trail.optimum) - chance, 0)
-    if problem.affine:  # that column is about a centre that each stage finds anew
-        change = jnp.pad(change[:, :-1], ((0, 0), (0, 1)))
+def whole_error(
+    distance: Distance, earlier: EarlierStages, depth: Array, problem: Description
+) -> tuple[Array, EarlierStages]:
+    """(m, n) the standard error with all three parts, and what the next stage needs for its own."""
+    passed_on = tuning.SHARE_PASSED_ON * earlier.excess_cost * distance.reach
+    change = _change_beyond_chance(distance, earlier, problem)
     # At worst the changes shrink as 1 / depth^2, and then about `depth` of them are still to come.
-    unfinished = change * jnp.minimum(_terms_left(norm(change), trail.change), depth.astype(problem.dtype))
-    error = jnp.sqrt(distance.error**2 + passed_on**2 + unfinished**2)
-    return error, Trail(distance.optimum, distance.doubt, norm(change), trail.excess + distance.excess)
+    still_to_come = change * jnp.minimum(_changes_left(norm(change), earlier.change), depth.astype(problem.dtype))
+    error = jnp.sqrt(distance.gain_error**2 + passed_on**2 + still_to_come**2)
+    excess_cost = earlier.excess_cost + distance.excess_cost
+    return error, EarlierStages(distance.optimum, distance.optimum_error, norm(change), excess_cost)
 
 
-def is_accurate(gain: Array, error: Array, tolerance: Array, survey: Survey, problem: Description) -> Array:
+def is_accurate(gain: Array, error: Array, tolerance: Array, scales: Scales, problem: Description) -> Array:
     """A feedforward is judged beside the inputs that the gain makes."""
-    allowed, n = tolerance.astype(problem.dtype) / tuning.GRADIENT_ERRORS, problem.n - problem.affine
-    typical_input = jnp.sqrt(total(matmul(gain, survey.moment) * gain))
+    allowed, n = tolerance / tolerances.SURE_ERRORS, problem.n - problem.affine
+    typical_input = jnp.sqrt(total(matmul(gain, scales.moment) * gain))
     return (norm(error[:, :n]) <= allowed * norm(gain[:, :n])) & (norm(error[:, n:]) <= allowed * typical_input)
 
 
-def _terms_left(last: Array, before: Array) -> Array:
+def _change_beyond_chance(distance: Distance, earlier: EarlierStages, problem: Description) -> Array:
+    """(m, n) how far the optimum has moved since the stage before."""
+    chance = tolerances.CHANCE_ERRORS * jnp.sqrt(distance.optimum_error**2 + earlier.optimum_error**2)
+    change = jnp.maximum(jnp.abs(distance.optimum - earlier.optimum) - chance, 0)
+    if problem.affine:  # that column is about a centre that each stage finds anew
+        return jnp.pad(change[:, :-1], ((0, 0), (0, 1)))
+    return change
+
+
+def _changes_left(last: Array, before: Array) -> Array:
     """The rest of a geometric series with these two terms, in units of the last."""
-    return jnp.where(before > last * (1 + 1 / _FARTHEST), last / (before - last), _FARTHEST)
+    is_slowing = before > last * (1 + 1 / tuning.MAX_CHANGES_LEFT)
+    return jnp.where(is_slowing, last / (before - last), tuning.MAX_CHANGES_LEFT)

@@ -1,76 +1,90 @@
-"""What all gradient estimators share: their settings, and a stage from its pilot to its error bar."""
+"""What all gradient estimators share: their settings, and the calls that the outer loop makes for each stage."""
 
 import abc
 import copy
 import dataclasses
+import functools
 import math
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from rhpg_jax._core import checks
 from rhpg_jax._core.pytree import select
+from rhpg_jax._core.types import AnyArray, Numbers, PyTree
 from rhpg_jax._methods.common import optimizers
 from rhpg_jax._methods.common.quadratic import first_spread, uncentred
 from rhpg_jax._methods.common.settings import (
     check_gain_fits,
     check_sigma_fits,
     checked_sigma,
-    first_gain,
     settings_status,
+    stage_progress,
 )
-from rhpg_jax._methods.rhpg import error_bar as accuracy
-from rhpg_jax._methods.rhpg.algorithm import Descent, Iterate, Query, Setting
+from rhpg_jax._methods.rhpg import tuning
+from rhpg_jax._methods.rhpg.algorithm import InnerLoop, Iterate, initialize
 from rhpg_jax._methods.rhpg.baseline import Baseline
-from rhpg_jax._methods.rhpg.scales import MAX_INPUTS, Survey, pilot_design, run_pilot
+from rhpg_jax._methods.rhpg.error_bar import Block, EarlierStages, GradientSums, Path, is_accurate, whole_error
+from rhpg_jax._methods.rhpg.options import CostSums, Notes, Options, Query
+from rhpg_jax._methods.rhpg.scales import Scales, design_for, measure_scales, scales_status
 from rhpg_jax._methods.rhpg.step_rules import StepRule, newton_rule, one_point_sigma
 from rhpg_jax._numerics.linalg import all_finite
 from rhpg_jax._protocols.description import Description
-from rhpg_jax._protocols.loops import LONGEST_BLOCK
 from rhpg_jax._protocols.method import Conclusion, Method, Plan, Report, Stage, Start
 from rhpg_jax._status import Status, first_fault
 
-# A default sigma follows the costs of this many steps. Blocks divide it, so they do not affect results.
-EPOCH = LONGEST_BLOCK
-_MAX_BATCH = 2**20
 _SETTINGS = ("steps", "sigma", "optimizer", "step_scale", "batch", "baseline", "warm_start", "initial_gain")
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GradientPlan(Plan):
+    measures_scales: bool  # each stage begins with a few queries that do not move the gain
+    sigma_follows_costs: bool
+    sums_costs: bool
+    start_evidence: Callable[[Array], GradientSums | Path]  # gain -> what the error bar rests on
+    recency: int  # the error bar weighs step i by i to this power
+    overflow_status: Callable[[Array, Notes], Array]  # (gain, notes) -> the status after a block
+
+
 class _Memory(NamedTuple):
-    first_gain: Array  # (m, n)
-    pilot_spread: Array | None  # (m, m)
-    trail: accuracy.Trail
+    first_gain: Array  # (m, n) K_{h,0}
+    spread: Array | None  # (m, m) the exploration with which scales are measured
+    earlier: EarlierStages
 
 
 class _State(NamedTuple):
-    step: Array
+    step: Array  # i
     iterate: Iterate
-    setting: Setting
-    evidence: accuracy.Gradients | accuracy.Path | None  # of the error; None if a study's rule ends the stage
-    pilot_spread: Array | None
+    anchor: Array  # (m, n)
+    steps: Array  # T_h
+    sigma: Array
+    rule: StepRule | None  # in place of an optimizer
+    scales: Scales | None
+    evidence: GradientSums | Path | None  # of the error; None if a study's rule ends the stage
+    next_spread: Array | None
 
 
-class GradientMethod(Method):
+class GradientMethod(Method[GradientPlan, _Memory, _State]):
     """Gradient descent on each stage, with the estimator that a subclass defines in `estimate`.
 
     Args:
         steps: gradient steps for each stage: one number, or (horizon,) numbers indexed by the stage h.
-        sigma: the scale of the exploration, a number or (m,). By default pilot queries set it, and it then
-            follows the observed costs.
+        sigma: the scale of the exploration, a number or (m,). By default a few counted queries measure the
+            scales of the cost and set it, and it then follows the observed costs.
         optimizer: any optax optimizer; it restarts at each stage, and gets the stage h and the mean cost as
             the extra arguments `stage` and `value`. By default, steps of order 1/(i + theta), scaled by the
-            curvature that pilot queries measure.
+            measured curvature.
         step_scale: multiplies every update. Unlike the numbers inside an optimizer, it is traced.
         batch: how many estimates are averaged in a step.
         baseline: subtract from each cost a quadratic in x0 that is fitted to past queries only.
         warm_start: start each stage from the previous stage's gain.
         initial_gain: (m, n) where stages start; zero by default.
         tolerance: a relative error in the gain. A run whose `K_error` does not vouch for it, at two standard errors,
-            is INACCURATE. Without it, OK means only that the gain stabilises. It needs pilot queries.
+            is INACCURATE. Without it, OK means only that the gain stabilises.
         feedforward: whether to learn one on a simulator. If so, `estimate` and the optimizer get an x0 that ends in a
             1 and a gain with one more column. By default only with the default optimizer.
 
@@ -89,29 +103,29 @@ class GradientMethod(Method):
     _static = ("batch", "baseline", "warm_start")
     _is_one_point: ClassVar[bool] = True  # the whole cost is noise in an estimate, so sigma follows it
 
-    steps: Any
-    sigma: Any
-    optimizer: Any
-    step_scale: Any
+    steps: AnyArray
+    sigma: AnyArray | None
+    optimizer: optimizers.Optimizer | None
+    step_scale: AnyArray
     batch: int
     baseline: bool
     warm_start: bool
-    initial_gain: Any
-    _tolerance: Any  # private, as a subclass may have its own use for these two names
+    initial_gain: AnyArray | None
+    _tolerance: AnyArray | None  # private, as a subclass may have its own use for these two names
     _feedforward: bool | None
 
     def __init__(
         self,
-        steps: Any,
-        sigma: Any = None,
-        optimizer: optax.GradientTransformation | None = None,
+        steps: Numbers,
+        sigma: Numbers | None = None,
+        optimizer: optimizers.Optimizer | None = None,
         *,
-        step_scale: Any = 1.0,
+        step_scale: Numbers = 1.0,
         batch: int = 1,
         baseline: bool = False,
         warm_start: bool = False,
-        initial_gain: Any = None,
-        tolerance: Any = None,
+        initial_gain: Numbers | None = None,
+        tolerance: Numbers | None = None,
         feedforward: bool | None = None,
     ) -> None:
         self._set(
@@ -126,10 +140,10 @@ class GradientMethod(Method):
             _tolerance=None if tolerance is None else checks.positive("tolerance", tolerance),
             _feedforward=None if feedforward is None else bool(feedforward),
         )
-        if self.batch > _MAX_BATCH:
-            raise ValueError(f"batch must be at most {_MAX_BATCH:,}, but it is {batch:,}.")
+        if self.batch > tuning.MAX_BATCH:
+            raise ValueError(f"batch must be at most {tuning.MAX_BATCH:,}, but it is {batch:,}.")
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         """Frozen, but not as a dataclass: a subclass would then have to be a frozen one too."""
         if type(self).__module__.startswith("rhpg_jax."):
             raise dataclasses.FrozenInstanceError(f"{name} cannot be changed: make a new {type(self).__name__}.")
@@ -152,15 +166,11 @@ class GradientMethod(Method):
         """The shape of the `noise` that `estimate` needs."""
         return (m,)
 
-    def _default_sigma(self, survey: Survey) -> Array:
-        return one_point_sigma(survey)
+    def _default_sigma(self, scales: Scales) -> Array:
+        return one_point_sigma(scales)
 
-    def _default_rule(self, survey: Survey, sigma: Array, problem: Description) -> StepRule:
-        return newton_rule(survey, sigma, self.batch, self.baseline)
-
-    def _recency(self, problem: Description) -> int:
-        """The error bar weighs step i by i to this power. Where noise shrinks with the error, only late steps count."""
-        return 1 if problem.noisy or (self._is_one_point and not self.baseline) else 8
+    def _default_rule(self, scales: Scales, sigma: Array, problem: Description) -> StepRule:
+        return newton_rule(scales, sigma, self.batch, self.baseline)
 
     def _checked(self) -> Self:
         """A subclass may have set the settings itself, as a dataclass does."""
@@ -173,6 +183,43 @@ class GradientMethod(Method):
         GradientMethod.__init__(checked, **settings)
         return checked
 
+    def _plan(self, problem: Description, horizon: int | None) -> GradientPlan:
+        measures_scales = self.sigma is None or self.optimizer is None or self.baseline or self._tolerance is not None
+        self._check_fit(problem, horizon, measures_scales)
+        if problem.has_offset and self._learns_feedforward(problem):
+            problem = problem.with_feedforward()
+        m, n, design = problem.m, problem.n, design_for(problem)
+        numbers_in_fit = 4 * design.queries * (design.terms + n) if measures_scales else 0
+        sigma_follows_costs = self.sigma is None and self._is_one_point
+        has_steady_noise = problem.noisy or (self._is_one_point and not self.baseline)
+        return GradientPlan(
+            problem=problem,
+            open_horizon=False,
+            gives_error=True,
+            small_steps=True,
+            numbers_per_run=max(numbers_in_fit, 4 * n * (n + self.batch * m)),
+            numbers_per_step=self.batch * (n + math.prod(self.noise_shape(m, n))),
+            measures_scales=measures_scales,
+            sigma_follows_costs=sigma_follows_costs,
+            sums_costs=sigma_follows_costs or not problem.exact,
+            start_evidence=GradientSums.start if measures_scales else Path.start,
+            recency=tuning.RECENCY_WITH_STEADY_NOISE if has_steady_noise else tuning.RECENCY_WITH_SHRINKING_NOISE,
+            overflow_status=_gain_status if problem.exact else _host_status if problem.on_host else _cost_status,
+        )
+
+    def _check_fit(self, problem: Description, horizon: int | None, measures_scales: bool) -> None:
+        if horizon is None:
+            raise ValueError(f"{type(self).__name__} needs horizon=; only LeastSquares can choose its own.")
+        if self.steps.shape not in [(), (horizon,)]:
+            raise ValueError(f"steps has shape {self.steps.shape}, but it must be a number or {(horizon,)}.")
+        check_sigma_fits(self.sigma, problem)
+        check_gain_fits(self.initial_gain, problem)
+        if measures_scales and problem.m > tuning.MAX_INPUTS:
+            raise ValueError(
+                f"The scales of a cost can be measured for at most {tuning.MAX_INPUTS} inputs, but the problem has "
+                f"{problem.m}: give both the exploration and the optimizer, and no baseline or tolerance."
+            )
+
     def _learns_feedforward(self, problem: Description) -> bool:
         """By default, unless the optimizer or the estimator may have been made for a gain of shape (m, n)."""
         if self._feedforward is not None or self.optimizer is not None:
@@ -181,9 +228,8 @@ class GradientMethod(Method):
 
         def try_wider_gain(x0: Array, gain: Array) -> Array:
             noise = jnp.ones(self.noise_shape(m, n), problem.dtype)
-            survey = Survey(x0[0], jnp.eye(m, dtype=problem.dtype), jnp.diag(x0), x0, x0[0])
-            sigma = self._default_sigma(survey) if self.sigma is None else self.sigma.astype(problem.dtype)
-            return self.estimate(lambda *_, **__: (x0, x0[0]), gain, noise, sigma)
+            scales = Scales(x0[0], jnp.eye(m, dtype=problem.dtype), jnp.diag(x0), x0, x0[0])
+            return self.estimate(lambda *_, **__: (x0, x0[0]), gain, noise, self._first_sigma(scales, problem))
 
         try:
             shapes = (jax.ShapeDtypeStruct(shape, problem.dtype) for shape in [(n,), (m, n)])
@@ -191,141 +237,147 @@ class GradientMethod(Method):
         except (TypeError, ValueError, IndexError):
             return False
 
-    @property
-    def _needs_pilot(self) -> bool:
-        return self.sigma is None or self.optimizer is None or self.baseline or self._tolerance is not None
-
-    def _plan(self, problem: Description, horizon: int | None) -> Plan:
-        m = problem.m
-        if horizon is None:
-            raise ValueError(f"{type(self).__name__} needs horizon=; only LeastSquares can choose its own.")
-        if self.steps.shape not in [(), (horizon,)]:
-            raise ValueError(f"steps has shape {self.steps.shape}, but it must be a number or {(horizon,)}.")
-        check_sigma_fits(self.sigma, problem)
-        check_gain_fits(self.initial_gain, problem)
-        if self._needs_pilot and m > MAX_INPUTS:
-            raise ValueError(
-                f"Pilot queries handle at most {MAX_INPUTS} inputs, but the problem has {m}: give both the "
-                "exploration and the optimizer, and no baseline or tolerance."
-            )
-        if problem.has_offset and self._learns_feedforward(problem):
-            problem = problem.with_feedforward()
-        design = pilot_design(problem)
-        pilot = 4 * design.queries * (design.terms + problem.n) if self._needs_pilot else 0
-        return Plan(
-            problem=problem,
-            open_horizon=False,
-            gives_error=True,
-            small_steps=True,
-            numbers_per_run=max(pilot, 4 * problem.n * (problem.n + self.batch * m)),
-            numbers_per_step=self.batch * (problem.n + math.prod(self.noise_shape(m, problem.n))),
-        )
-
-    def _expected_queries(self, plan: Plan, horizon: int | None) -> int:
-        problem = plan.problem
+    def _expected_queries(self, plan: GradientPlan, horizon: int | None) -> int:
         steps = int(np.broadcast_to(self.steps, horizon or 1).sum(dtype=np.int64))
-        pilots = (horizon or 1) * pilot_design(problem).queries * self._needs_pilot
-        return steps * self.batch * (1 if self._is_one_point else 2) + pilots + problem.check_episodes
+        for_scales = (horizon or 1) * design_for(plan.problem).queries * plan.measures_scales
+        return steps * self.batch * (1 if self._is_one_point else 2) + for_scales + plan.problem.check_episodes
 
-    def _init(self, plan: Plan) -> Start[_Memory]:
-        problem = plan.problem
-        gain = first_gain(self.initial_gain, problem)
-        memory = _Memory(gain, first_spread(problem) if self._needs_pilot else None, accuracy.Trail.start(gain))
+    def _init(self, plan: GradientPlan) -> Start[_Memory]:
+        gain = initialize(self.initial_gain, plan.problem)
+        memory = _Memory(gain, first_spread(plan.problem) if plan.measures_scales else None, EarlierStages.none(gain))
         return Start(memory, settings_status(self.steps, self.sigma, self.step_scale, self._tolerance))
 
-    def _begin(self, memory: _Memory, stage: Stage) -> tuple[_State, Report]:
-        problem, gain, spread, zero = (
-            stage.problem,
-            memory.first_gain,
-            memory.pilot_spread,
-            jnp.zeros((), stage.problem.dtype),
+    def _begin(self, memory: _Memory, stage: Stage[GradientPlan]) -> tuple[_State, Report]:
+        """Measure the scales, if any setting needs them, and start the inner loop."""
+        problem, gain = stage.problem, memory.first_gain
+        report = Report(gain, queries=jnp.int32(0), status=jnp.int32(0), progress=jnp.zeros((), problem.dtype))
+        if memory.spread is None:
+            return self._first_state(gain, None, None, stage), report
+        scales, next_spread, fits, _ = measure_scales(stage, gain, memory.spread)
+        state = self._first_state(uncentred(gain, -scales.centre, problem), scales, next_spread, stage)
+        return state, report._replace(queries=fits * design_for(problem).queries, status=scales_status(scales, problem))
+
+    def _first_state(
+        self, gain: Array, scales: Scales | None, next_spread: Array | None, stage: Stage[GradientPlan]
+    ) -> _State:
+        plan, zero = stage.plan, jnp.zeros((), gain.dtype)
+        sigma = self._first_sigma(scales, plan.problem)
+        notes = Notes(
+            baseline=Baseline.zero(scales.moment) if scales and self.baseline else None,
+            cost_sums=CostSums(zero, zero) if plan.sums_costs else None,
+            gradient_sums=None,
         )
-        survey: Any = None
-        queries = status = jnp.int32(0)
-        evidence: Any = accuracy.Path.start(gain)
-        if spread is not None:
-            survey, spread, queries, status = run_pilot(stage, gain, spread)
-            gain, evidence = uncentred(gain, -survey.centre, problem), accuracy.Gradients.none(gain)
-        evidence = evidence if stage.stop is None else None
-        sigma = self._default_sigma(survey) if self.sigma is None else self.sigma.astype(problem.dtype)
-        rule = self._default_rule(survey, sigma, problem) if self.optimizer is None else None
-        iterate = Iterate(
-            drift=jnp.zeros_like(gain),
-            optimizer_state=None if self.optimizer is None else optimizers.start(self.optimizer, gain),
-            baseline=Baseline.zero(survey.moment) if self.baseline else None,
-            cost_sums=(zero, zero) if self._sigma_follows_costs or not problem.exact else None,
-            gradients=None,
-        )
-        setting = Setting(gain, self.steps if self.steps.ndim == 0 else self.steps[stage.h], sigma, rule, survey)
-        return _State(jnp.int32(0), iterate, setting, evidence, spread), Report(
-            memory.first_gain, queries, status, zero
+        return _State(
+            step=jnp.int32(0),
+            iterate=Iterate(jnp.zeros_like(gain), optimizers.start(self.optimizer, gain), notes),
+            anchor=gain,
+            steps=jnp.asarray(self.steps if self.steps.ndim == 0 else self.steps[stage.h]),
+            sigma=sigma,
+            rule=self._default_rule(scales, sigma, plan.problem) if scales and self.optimizer is None else None,
+            scales=scales,
+            evidence=plan.start_evidence(gain) if stage.stop is None else None,
+            next_spread=next_spread,
         )
 
-    def _step(self, state: _State, stage: Stage) -> tuple[_State, Report]:
-        """A block of steps. If the gain overflows in it, the run keeps the gain from before."""
-        setting, iterate, evidence, dtype = state.setting, state.iterate, state.evidence, stage.problem.dtype
-        descent = Descent(self, setting, stage)
-        if isinstance(evidence, accuracy.Gradients):
-            iterate = iterate._replace(gradients=evidence.none(setting.anchor))
-        step, moved = stage.loops.steps(descent.recursion(), state.step, iterate)
+    def _first_sigma(self, scales: Scales | None, problem: Description) -> Array:
+        if self.sigma is not None:
+            return jnp.asarray(self.sigma, problem.dtype)
+        assert scales is not None
+        return self._default_sigma(scales)
 
-        share = step.astype(dtype) / setting.steps.astype(dtype)
-        progress = jnp.where(descent.unfinished(step, moved), jnp.minimum(share, 1 - 1e-6), 1)
-        status = _overflow(descent.answer(moved), moved.cost_sums, stage.problem)
-        gain = jnp.where(status == 0, descent.answer(moved), descent.answer(iterate))
-        anchor = setting.anchor + moved.drift
-        if isinstance(evidence, accuracy.Gradients):
-            assert moved.gradients is not None
-            evidence = evidence.merge(moved.gradients, anchor - setting.anchor)
-        elif evidence is not None:
-            evidence = select(step % EPOCH == 0, evidence.visit(gain, share), evidence)
-        # What rounding kept out of the new anchor stays in the drift: compensated summation.
-        moved = moved._replace(drift=moved.drift - (anchor - setting.anchor), gradients=None)
-        after = self._follow_costs(_State(step, moved, setting._replace(anchor=anchor), evidence, state.pilot_spread))
-        return after, Report(descent.for_plant(gain), (step - state.step) * descent.queries_per_step, status, progress)
-
-    @property
-    def _sigma_follows_costs(self) -> bool:
-        return self.sigma is None and self._is_one_point
-
-    def _follow_costs(self, state: _State) -> _State:
-        """At the end of an epoch, adapt to the costs just seen. Past queries cannot bias an estimate."""
-        sums, setting, survey = state.iterate.cost_sums, state.setting, state.setting.survey
-        if sums is None:
-            return state
-        if survey is not None:
-            setting = setting._replace(survey=survey._replace(constant=survey.constant + sums[1] / EPOCH))
-        if survey is not None and self._sigma_follows_costs:
-            level = jnp.maximum(sums[0] / EPOCH, jnp.finfo(sums[0].dtype).eps ** 2 * survey.level)
-            setting = setting._replace(sigma=self._default_sigma(survey._replace(level=level)))
-        iterate = state.iterate._replace(cost_sums=jax.tree.map(jnp.zeros_like, sums))
-        return select(state.step % EPOCH == 0, state._replace(setting=setting, iterate=iterate), state)
-
-    def _finish(self, memory: _Memory, state: _State, stage: Stage) -> tuple[_Memory, Conclusion]:
-        setting, evidence, survey = state.setting, state.evidence, state.setting.survey
-        descent = Descent(self, setting, stage)
-        gain = descent.answer(state.iterate)
-        memory = _Memory(
-            descent.for_plant(gain) if self.warm_start else memory.first_gain, state.pilot_spread, memory.trail
+    def _inner_loop(self, state: _State, stage: Stage[GradientPlan]) -> InnerLoop:
+        return InnerLoop(
+            stage,
+            T=state.steps,
+            sigma=state.sigma,
+            anchor=state.anchor,
+            estimate=self.estimate,
+            eta_shape=self.noise_shape(stage.problem.m, stage.problem.n),
+            batch=self.batch,
+            step=functools.partial(self._change_of_gain, state.rule, stage),
+            options=Options(stage, state.scales, state.steps, stage.plan.recency),
         )
-        if evidence is None:
-            return memory, Conclusion(error=jnp.full_like(gain, jnp.nan))
-        if isinstance(evidence, accuracy.Path):
-            distance = accuracy.distance_by_path(gain, evidence)
+
+    def _change_of_gain(
+        self, rule: StepRule | None, stage: Stage, i: Array, gradient: Array, gain: Array, state: PyTree, cost: Array
+    ) -> tuple[Array, PyTree]:
+        """-alpha_{h,i} gradient, by the default rule or by the optimizer; and the optimizer's next state."""
+        if rule is not None:
+            change = rule.update(gradient, i)
         else:
-            assert survey is not None
-            distance = accuracy.distance_by_gradients(gain, gain - setting.anchor, evidence, survey)
-        error, trail = accuracy.whole_error(distance, memory.trail, stage.depth, stage.problem)
+            change, state = optimizers.update(self.optimizer, gradient, state, gain, stage=stage.h, value=cost)
+        return jnp.asarray(self.step_scale, change.dtype) * change, state
+
+    def _step(self, state: _State, stage: Stage[GradientPlan]) -> tuple[_State, Report]:
+        """A block of steps. If the gain overflows in it, the run keeps the gain from before."""
+        loop, dtype = self._inner_loop(state, stage), stage.problem.dtype
+        notes = state.iterate.notes._replace(gradient_sums=state.evidence.for_block() if state.evidence else None)
+        step, moved = loop.run_block(state.step, state.iterate._replace(notes=notes))
+
+        status = stage.plan.overflow_status(loop.answer(moved), moved.notes)
+        gain = jnp.where(status == 0, loop.answer(moved), loop.answer(state.iterate))
+        share_done = step.astype(dtype) / state.steps.astype(dtype)
+        queries = (step - state.step) * (loop.options.queries_per_estimate * self.batch)
+        progress = stage_progress(loop.unfinished(step, moved), share_done)
+
+        after = _move_anchor(state._replace(step=step, iterate=moved), gain, share_done)
+        return self._follow_costs(after, stage.plan), Report(loop.options.for_plant(gain), queries, status, progress)
+
+    def _follow_costs(self, state: _State, plan: GradientPlan) -> _State:
+        """At the end of an epoch, adapt the cost's constant and sigma to the costs just seen."""
+        notes, scales, sigma = state.iterate.notes, state.scales, state.sigma
+        if notes.cost_sums is None:
+            return state
+        if scales is not None and plan.sigma_follows_costs:
+            rounding_floor = jnp.finfo(plan.problem.dtype).eps ** 2 * scales.level
+            level = jnp.maximum(notes.cost_sums.absolute / tuning.EPOCH, rounding_floor)
+            sigma = self._default_sigma(scales._replace(level=level))
+        if scales is not None:
+            scales = scales._replace(constant=scales.constant + notes.cost_sums.signed / tuning.EPOCH)
+        iterate = state.iterate._replace(notes=notes._replace(cost_sums=jax.tree.map(jnp.zeros_like, notes.cost_sums)))
+        return select(
+            state.step % tuning.EPOCH == 0, state._replace(iterate=iterate, scales=scales, sigma=sigma), state
+        )
+
+    def _finish(self, memory: _Memory, state: _State, stage: Stage[GradientPlan]) -> tuple[_Memory, Conclusion]:
+        """The error bar, and after the last stage whether it meets the tolerance."""
+        loop = self._inner_loop(state, stage)
+        gain = loop.answer(state.iterate)
+        next_gain = loop.options.for_plant(gain) if self.warm_start else memory.first_gain
+        if state.evidence is None:
+            return _Memory(next_gain, state.next_spread, memory.earlier), Conclusion(error=jnp.full_like(gain, jnp.nan))
+
+        distance = state.evidence.distance(gain, state.anchor, state.scales)
+        error, earlier = whole_error(distance, memory.earlier, stage.depth, stage.problem)
         error = jnp.maximum(error, jnp.finfo(gain.dtype).eps * jnp.abs(gain))
-        missed: Any = False
-        if self._tolerance is not None and survey is not None:
-            missed = (stage.h == 0) & ~accuracy.is_accurate(gain, error, self._tolerance, survey, stage.problem)
-        return memory._replace(trail=trail), Conclusion(status=first_fault((missed, Status.INACCURATE)), error=error)
+        status = jnp.int32(0)
+        if self._tolerance is not None and state.scales is not None:
+            accurate = is_accurate(gain, error, jnp.asarray(self._tolerance, gain.dtype), state.scales, stage.problem)
+            status = first_fault(((stage.h == 0) & ~accurate, Status.INACCURATE))
+        return _Memory(next_gain, state.next_spread, earlier), Conclusion(status=status, error=error)
 
 
-def _overflow(gain: Array, cost_sums: tuple[Array, Array] | None, problem: Description) -> Array:
-    if problem.exact or cost_sums is None:
-        return first_fault((~all_finite(gain), Status.DIVERGED))
-    # Only plain Python ends an episode early; elsewhere an infinite cost is an overflow.
-    ended_early = problem.on_host & (cost_sums[0] == jnp.inf)
-    return first_fault((ended_early, Status.ENDED_EARLY), (~all_finite(gain, cost_sums[0]), Status.NON_FINITE_COST))
+def _move_anchor(state: _State, gain: Array, share_done: Array) -> _State:
+    """After a block, add the drift to the anchor, and the block's sums to the evidence of the error."""
+    iterate, anchor = state.iterate, state.anchor + state.iterate.drift
+    shift = anchor - state.anchor
+    block = Block(state.step, share_done, gain, shift, iterate.notes.gradient_sums)
+    # What rounding kept out of the new anchor stays in the drift: compensated summation.
+    iterate = iterate._replace(drift=iterate.drift - shift, notes=iterate.notes._replace(gradient_sums=None))
+    return state._replace(iterate=iterate, anchor=anchor, evidence=state.evidence and state.evidence.after(block))
+
+
+def _gain_status(gain: Array, notes: Notes) -> Array:
+    """Exact costs overflow only because the gain does."""
+    return first_fault((~all_finite(gain), Status.DIVERGED))
+
+
+def _cost_status(gain: Array, notes: Notes) -> Array:
+    assert notes.cost_sums is not None
+    return first_fault((~all_finite(gain, notes.cost_sums.absolute), Status.NON_FINITE_COST))
+
+
+def _host_status(gain: Array, notes: Notes) -> Array:
+    """Only plain Python ends an episode early; elsewhere an infinite cost is an overflow."""
+    assert notes.cost_sums is not None
+    return first_fault((notes.cost_sums.absolute == jnp.inf, Status.ENDED_EARLY), (True, _cost_status(gain, notes)))

@@ -1,10 +1,10 @@
 """The paper's estimator."""
 
-import jax.numpy as jnp
 from jax import Array
 
-from rhpg_jax._methods.rhpg.algorithm import Query
+from rhpg_jax._methods.rhpg.algorithm import one_point_gradient
 from rhpg_jax._methods.rhpg.gradient_method import GradientMethod
+from rhpg_jax._methods.rhpg.options import Query
 
 
 class OnePoint(GradientMethod):
@@ -12,8 +12,8 @@ class OnePoint(GradientMethod):
 
         gradient = -Q_h(x0, -K x0 + sigma eta) eta x0' / sigma,    eta ~ N(0, I)
 
-    Given `sigma` and `optimizer=optax.sgd(lambda i: c / (i + theta))` it is the algorithm as printed, with
-    no pilot queries. `GradientMethod` describes the arguments.
+    Given `sigma` and `optimizer=optax.sgd(lambda i: c / (i + theta))` it is the algorithm as printed, and
+    makes no other query. `GradientMethod` describes the arguments.
 
     >>> import jax, rhpg_jax as rhpg
     >>> problem = rhpg.LQR(5, 0.33, 1, 1, terminal=300)
@@ -23,5 +23,4 @@ class OnePoint(GradientMethod):
     """
 
     def estimate(self, query: Query, gain: Array, noise: Array, sigma: Array) -> Array:
-        x0, cost = query(gain, sigma * noise)
-        return jnp.outer(cost * noise * (-1 / sigma), x0)
+        return one_point_gradient(query, gain, noise, sigma)

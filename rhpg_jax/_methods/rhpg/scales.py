@@ -14,6 +14,7 @@ from rhpg_jax._methods.common.quadratic import (
     rebalance,
     unknowns,
 )
+from rhpg_jax._methods.rhpg import tuning
 from rhpg_jax._numerics.factorizations import inverse
 from rhpg_jax._numerics.linalg import all_finite, congruence, diagonal, every, quadratic_form
 from rhpg_jax._protocols.description import Description
@@ -21,11 +22,8 @@ from rhpg_jax._protocols.method import Stage
 from rhpg_jax._protocols.oracle import SIDE_QUERIES
 from rhpg_jax._status import Status, first_fault
 
-MAX_INPUTS = 40
-_MAX_FULL_FIT = 24  # n + m; above it, the cost's dependence on x0 is treated as noise
 
-
-class Survey(NamedTuple):
+class Scales(NamedTuple):
     """Near the stage's first gain K, the mean cost of K + E is about level + tr(E' curvature E moment)."""
 
     level: Array
@@ -35,44 +33,47 @@ class Survey(NamedTuple):
     constant: Array  # of the cost; if the problem is affine, it is left out of `level`
 
 
-class _Attempt(NamedTuple):
-    number: Array
-    survey: Survey
-    next_spread: Array  # (m, m)
-    settled: Array  # another attempt would not help
+class Measurement(NamedTuple):
+    scales: Scales
+    next_spread: Array  # (m, m) the exploration for the next measurement
+    fits: Array  # how many were made
+    settled: Array  # another would not help
 
 
-def pilot_design(problem: Description) -> Design:
+def design_for(problem: Description) -> Design:
+    """The shape of the fit that measures the scales."""
     n, m = problem.n, problem.m
-    if n + m <= _MAX_FULL_FIT:
-        return Design(problem, 2 * unknowns(n + m) + 18, states=n, intercept=True)
-    return Design(problem, 32 * unknowns(m) + 8 * n, states=0, intercept=True)
+    if n + m <= tuning.MAX_FULL_FIT:
+        return Design(problem, 2 * unknowns(n + m) + tuning.SPARE_QUERIES, states=n, intercept=True)
+    queries = tuning.QUERIES_PER_INPUT_TERM * unknowns(m) + tuning.QUERIES_PER_STATE * n
+    return Design(problem, queries, states=0, intercept=True)
 
 
-def run_pilot(stage: Stage, gain: Array, spread: Array) -> tuple[Survey, Array, Array, Array]:
-    """The survey, the exploration (m, m) for the next stage's pilot, the number of queries, and a status."""
-    design, n = pilot_design(stage.problem), stage.problem.n
+def measure_scales(stage: Stage, gain: Array, spread: Array) -> Measurement:
+    """Fit a quadratic to queries around `gain`, and again if their exploration `spread` (m, m) was far off."""
+    design, n = design_for(stage.problem), stage.problem.n
 
-    def attempt(last: _Attempt) -> _Attempt:
-        fit = fit_block(
-            design, stage.oracle, stage.stream.at(last.number).channel(SIDE_QUERIES), gain, last.next_spread
-        )
+    def fit_again(last: Measurement) -> Measurement:
+        stream = stage.stream.at(last.fits).channel(SIDE_QUERIES)
+        fit = fit_block(design, stage.oracle, stream, gain, last.next_spread)
         curvature = congruence(fit.blocks(design)[0], inverse(last.next_spread))
-        survey = Survey(_level(design, fit), curvature, fit.scatter, fit.centre, fit.coefficients[-1])
+        scales = Scales(_level(design, fit), curvature, fit.scatter, fit.centre, fit.coefficients[-1])
         next_spread, balanced = rebalance(design, fit, last.next_spread)
-        return _Attempt(last.number + 1, survey, next_spread, balanced | ~jnp.isfinite(survey.level))
+        return Measurement(scales, next_spread, last.fits + 1, balanced | ~jnp.isfinite(scales.level))
 
-    blank = Survey(*(jnp.zeros(shape, gain.dtype) for shape in [(), spread.shape, (n, n), n, ()]))
-    start = _Attempt(jnp.int32(0), blank, spread, jnp.array(False))
-    last = stage.while_loop(lambda last: ~last.settled & (last.number < MAX_RESCALINGS), attempt, start)
-    survey = last.survey
-    status = first_fault(
-        (is_degenerate(survey.moment), Status.DEGENERATE_X0),
-        (stage.problem.on_host & (survey.level == jnp.inf), Status.ENDED_EARLY),
-        (~all_finite(*survey), Status.NON_FINITE_COST),
-        (~every(diagonal(survey.curvature) > 0), Status.NOT_CONVEX),
+    blank = Scales(*(jnp.zeros(shape, gain.dtype) for shape in [(), spread.shape, (n, n), n, ()]))
+    start = Measurement(blank, spread, jnp.int32(0), jnp.array(False))
+    return stage.while_loop(lambda last: ~last.settled & (last.fits < MAX_RESCALINGS), fit_again, start)
+
+
+def scales_status(scales: Scales, problem: Description) -> Array:
+    """Whether descent can work on a cost with these scales."""
+    return first_fault(
+        (is_degenerate(scales.moment), Status.DEGENERATE_X0),
+        (problem.on_host & (scales.level == jnp.inf), Status.ENDED_EARLY),
+        (~all_finite(*scales), Status.NON_FINITE_COST),
+        (~every(diagonal(scales.curvature) > 0), Status.NOT_CONVEX),
     )
-    return survey, last.next_spread, last.number * design.queries, status
 
 
 def _level(design: Design, fit: Fit) -> Array:

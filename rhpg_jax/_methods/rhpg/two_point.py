@@ -1,15 +1,14 @@
 """The estimator that the paper compares against."""
 
-from typing import Any
-
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from rhpg_jax._core import checks
-from rhpg_jax._methods.rhpg.algorithm import Query
+from rhpg_jax._core.types import AnyArray, Numbers
+from rhpg_jax._methods.common.optimizers import Optimizer
 from rhpg_jax._methods.rhpg.gradient_method import GradientMethod
-from rhpg_jax._methods.rhpg.scales import Survey
+from rhpg_jax._methods.rhpg.options import Query
+from rhpg_jax._methods.rhpg.scales import Scales
 from rhpg_jax._methods.rhpg.step_rules import StepRule, two_point_radius, two_point_rule
 from rhpg_jax._numerics.linalg import dot
 from rhpg_jax._protocols.description import Description
@@ -22,8 +21,8 @@ class TwoPoint(GradientMethod):
 
     Args:
         steps: gradient steps for each stage.
-        radius: r. By default pilot queries set one for each entry of the gain, in its own units.
-        optimizer: any optax optimizer. By default a constant step that pilot queries set; it decays if the
+        radius: r. By default each entry of the gain has its own, from the measured scales of the cost.
+        optimizer: any optax optimizer. By default a constant step from those scales; it decays if the
             costs are not exactly quadratic.
         step_scale, batch, warm_start, initial_gain, tolerance, feedforward: as for `GradientMethod`.
 
@@ -37,15 +36,15 @@ class TwoPoint(GradientMethod):
 
     def __init__(
         self,
-        steps: Any,
-        radius: Any = None,
-        optimizer: optax.GradientTransformation | None = None,
+        steps: Numbers,
+        radius: Numbers | None = None,
+        optimizer: Optimizer | None = None,
         *,
-        step_scale: Any = 1.0,
+        step_scale: Numbers = 1.0,
         batch: int = 1,
         warm_start: bool = False,
-        initial_gain: Any = None,
-        tolerance: Any = None,
+        initial_gain: Numbers | None = None,
+        tolerance: Numbers | None = None,
         feedforward: bool | None = None,
     ) -> None:
         super().__init__(
@@ -61,7 +60,7 @@ class TwoPoint(GradientMethod):
         )
 
     @property
-    def radius(self) -> Any:
+    def radius(self) -> AnyArray | None:
         """r, which `GradientMethod` knows as `sigma`."""
         return self.sigma
 
@@ -77,8 +76,8 @@ class TwoPoint(GradientMethod):
         _, behind = query(gain - sigma * direction)
         return gain.size / (2 * sigma) * (ahead - behind) * direction
 
-    def _default_sigma(self, survey: Survey) -> Array:
-        return two_point_radius(survey)
+    def _default_sigma(self, scales: Scales) -> Array:
+        return two_point_radius(scales)
 
-    def _default_rule(self, survey: Survey, sigma: Array, problem: Description) -> StepRule:
-        return two_point_rule(survey, sigma, self.batch, problem.exact)
+    def _default_rule(self, scales: Scales, sigma: Array, problem: Description) -> StepRule:
+        return two_point_rule(scales, sigma, self.batch, problem.exact)

@@ -94,7 +94,9 @@ def test_defaults_come_within_3x_of_the_reference_error(name, reference_variance
     result = rhpg.solve(problem, rhpg.OnePoint(10_000), KEY, horizon=6, runs=64)
     assert result.ok.all()
     assert rms_error(result, problem) < 3 * np.sqrt(reference_variance / 10_000)
-    assert ((result.queries > 60_000) & (result.queries < 60_600)).all()  # the pilots count, and are few
+    assert (
+        (result.queries > 60_000) & (result.queries < 60_600)
+    ).all()  # queries that measure scales count, and are few
 
 
 @pytest.mark.parametrize(("name", "reference_variance"), [("scalar", 58), ("two-state", 140)])
@@ -165,7 +167,7 @@ def test_query_count_passes_two_to_the_32():
 
 
 @pytest.mark.slow
-def test_defaults_on_a_plant_too_large_for_a_full_pilot_fit():
+def test_defaults_on_a_plant_too_large_for_a_full_fit():
     rng = np.random.default_rng(0)
     problem = rhpg.LQR(rng.normal(size=(24, 24)) / 8, rng.normal(size=(24, 2)), 1, 1)
     result = rhpg.solve(problem, rhpg.OnePoint(400_000, baseline=True), KEY, horizon=5)

@@ -44,7 +44,7 @@ def test_bars_under_noise(method):
     assert_bars_fit(learn(problem, method), optimal_gain(problem))
 
 
-def test_the_bar_without_a_pilot_sees_noise_and_steps_that_are_too_small():
+def test_the_bar_without_measured_scales_sees_noise_and_steps_that_are_too_small():
     optimizer, optimum = optax.sgd(lambda i: 0.03 / (i + 100.0)), 0.33 * 300 * 5 / (1 + 0.33**2 * 300)
     good, timid = (learn(SCALAR, rhpg.OnePoint(20_000, 3.0, optimizer, step_scale=s), horizon=1) for s in (1, 0.03))
     assert_bars_fit(good, optimum)

@@ -10,6 +10,8 @@ from pathlib import Path
 import jax
 import platformdirs
 
+from rhpg_jax._tracing import hooks
+
 _MAX_BYTES = 2**26  # some hundred programs; all are checked at each start
 
 
@@ -35,11 +37,9 @@ def compilation_cache() -> Iterator[None]:
 
 
 def _configure(settings: dict[str, object]) -> None:
-    from jax.experimental.compilation_cache.compilation_cache import reset_cache
-
     for name, value in settings.items():
         jax.config.update(name, value)
-    reset_cache()
+    hooks.reopen_compilation_cache()
 
 
 def _private_folder() -> Path | None:

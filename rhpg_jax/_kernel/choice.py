@@ -14,10 +14,12 @@ from jax.interpreters import mlir
 from rhpg_jax._kernel.backends.platforms import backend_for_lowering, backend_on
 from rhpg_jax._kernel.ir.code import Obstacle
 from rhpg_jax._kernel.primitive import Backend, fused_while
+from rhpg_jax._tracing.hooks import MissingHook
 
 T = TypeVar("T")
 
 _PAYS_UP_TO = 30_000  # instructions; beyond, compiling takes longer than a short run saves
+_OBSTACLES = (Obstacle, MissingHook)
 _log = logging.getLogger("rhpg_jax")
 
 
@@ -30,7 +32,7 @@ class Kernel(NamedTuple):
 
     def while_loop(self, test: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
         """For use within the first function of `either`."""
-        return fused_while(test, body, state, _backend_or_none, self.lanes, None if self.required else _PAYS_UP_TO)
+        return fused_while(test, body, state, self._choose_backend, self.lanes, None if self.required else _PAYS_UP_TO)
 
     def either(self, fused: Callable[[], T], plain: Callable[[], T]) -> tuple[T, bool]:
         """The result of one of two equivalent functions, and whether `fused` may have been the one."""
@@ -39,13 +41,19 @@ class Kernel(NamedTuple):
                 return lax.cond(self.runs(), fused, plain), True
             backend_on(self.platform)
             return fused(), True
-        except Obstacle as obstacle:
+        except _OBSTACLES as obstacle:
             refuse_or_log(str(obstacle), self.required)
         return plain(), False
 
     def runs(self) -> Array:
         """Where `either` met no obstacle, whether the compiled program takes the kernel."""
         return jnp.array(True) if self.platform else _runs_p.bind(required=self.required)
+
+    def _choose_backend(self, context: mlir.LoweringRuleContext) -> Backend | None:
+        try:
+            return backend_on(self.platform) if self.platform else backend_for_lowering(context)
+        except _OBSTACLES:
+            return None
 
 
 def refuse_or_log(obstacle: str, required: bool) -> None:
@@ -54,17 +62,10 @@ def refuse_or_log(obstacle: str, required: bool) -> None:
     _log.info("Using plain XLA. The kernel cannot be used: %s.", obstacle)
 
 
-def _backend_or_none(context: mlir.LoweringRuleContext) -> Backend | None:
-    try:
-        return backend_for_lowering(context)
-    except Obstacle:
-        return None
-
-
 def _lower(context: mlir.LoweringRuleContext, *, required: bool) -> list[object]:
     try:
         backend_for_lowering(context)
-    except Obstacle as obstacle:
+    except _OBSTACLES as obstacle:
         refuse_or_log(str(obstacle), required)
         return [mlir.ir_constant(np.False_)]
     return [mlir.ir_constant(np.True_)]

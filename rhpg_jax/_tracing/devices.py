@@ -11,7 +11,7 @@ def usable_cores() -> int:
 
 def default_devices(single: bool) -> list[jax.Device]:
     """The one that `jax.default_device` names, if any. Otherwise all, or one of this process."""
-    chosen = jax.default_device.value
+    chosen = jax.config.values["jax_default_device"]
     if isinstance(chosen, jax.Device):
         return [chosen]
     return jax.local_devices(backend=chosen)[:1] if single else jax.devices(chosen)

@@ -12,6 +12,8 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
+from rhpg_jax._tracing import hooks
+
 _JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
 _CALLS = ("jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call")
 _SCALING = ("convert_element_type", "dot_general")  # these use an array of integers as numbers, not as indices
@@ -96,8 +98,8 @@ def _dissect(line: Any) -> tuple[Callable[..., Any], Any, Sequence[Any]]:
     name, params = line.primitive.name, line.params
     body = params.get("jaxpr", params.get("call_jaxpr"))
     if name in _CALLS and body is not None:
-        source = getattr(body, "jaxpr", body).debug_info.func_src_info or ""
-        if name != "jit" or _JAX_SOURCE not in source:
+        is_jaxs_own = name == "jit" and _JAX_SOURCE in hooks.source_of(getattr(body, "jaxpr", body))
+        if not is_jaxs_own:
             return _call, None, [body]
     if name == "cond" and params.keys() == {"branches"}:
         return _switch, None, params["branches"]
@@ -141,9 +143,7 @@ def _scan(settings: Any, inner: Any, *operands: Any) -> Any:
 
 def _bind(settings: Any, _: Any, *operands: Any) -> Any:
     primitive, params = settings
-    bound = primitive.get_bind_params(params)
-    functions, params = bound if isinstance(bound, tuple) else ((), bound)
-    outputs = primitive.bind(*functions, *operands, **params)
+    outputs = hooks.bind(primitive, operands, params)
     return outputs if primitive.multiple_results else [outputs]
 
 

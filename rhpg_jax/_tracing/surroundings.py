@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,14 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec, get_abstract_mesh
 
 from rhpg_jax._core.pytree import is_traced
+from rhpg_jax._core.types import PyTree
+from rhpg_jax._tracing import hooks
 
 T = TypeVar("T")
 Arguments = ParamSpec("Arguments")
 
 
-def is_transformed(*arguments: Any) -> bool:
+def is_transformed(*arguments: PyTree) -> bool:
     """Whether this call is inside the caller's `jit`, `vmap` or the like."""
     return is_traced((arguments, on_device(np.int32(0))))
 
@@ -27,7 +29,7 @@ def on_device(tree: T) -> T:
     return tree
 
 
-def has_mesh(*arguments: Any) -> bool:
+def has_mesh(*arguments: PyTree) -> bool:
     """Whether the caller has laid this work over devices already."""
     tracers = filter(is_traced, jax.tree.leaves(arguments))
     return not all(mesh.empty for mesh in [get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in tracers)])
@@ -53,15 +55,13 @@ def _without_mesh() -> Iterator[None]:
         yield
 
 
-def call_on_mesh(function: Callable[..., T], *arguments: Any) -> T:
+def call_on_mesh(function: Callable[..., T], *arguments: PyTree) -> T:
     """Call a function whose loops take no account of how their arrays are sharded or vary between devices."""
     if AxisType.Explicit in get_abstract_mesh().axis_types:
         function = jax.sharding.auto_axes(function, out_sharding=PartitionSpec())
     if not get_abstract_mesh().manual_axes:
         return function(*arguments)
-    from jax._src.config import _check_vma  # JAX has no public way to do this inside a `shard_map`
-
-    with _check_vma(False):
+    with hooks.without_shard_map_checks():
         result = function(*jax.tree.map(lambda leaf: jax.lax.select(True, leaf, leaf), arguments))
     # The result varies between devices wherever an argument does.
     either = jnp.stack([jnp.any(leaf == leaf) for leaf in jax.tree.leaves(arguments)]).any()

@@ -152,7 +152,7 @@ def test_each_lowering_of_one_trace_takes_its_own_path():
     assert not exported_fused.any()
     np.testing.assert_allclose(K, exported_K, rtol=1e-4)
     lowered = {name: free.trace(seeds).lower(lowering_platforms=(name,)).as_text() for name in ("cuda", "tpu")}
-    assert "xla.gpu.ptx" in lowered["cuda"]
+    assert ("xla.gpu.ptx" in lowered["cuda"]) == (jax.__version_info__ >= (0, 8))  # older ones lack that target
     assert "custom_call @" not in lowered["tpu"].replace("custom_call @Sharding", "")
     with pytest.raises(ValueError, match="jax.export"):
         jax.export.export(bound)(seeds)

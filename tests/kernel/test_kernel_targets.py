@@ -92,7 +92,7 @@ def test_compiles_to_vector_code_for_other_processors(processor, instruction, mo
 def test_ptx_assembles_for_a_t4_and_newer_cards(problem, wide, tmp_path, monkeypatch):
     task = task_of(problem, rhpg.OnePoint(10), 70, monkeypatch)
     text = gpu.ptx(gpu.source(task))
-    assert ".target sm_75" in text
+    assert ".target sm_60" in text
     assert ("fma.rn.f64" in text) == wide
     assert not re.search(r"\bcall\b|\.extern", text)
     (tmp_path / "loop.ptx").write_text(text)
@@ -154,7 +154,7 @@ def test_the_gpus_code_on_the_cpu_agrees_with_plain_xla(monkeypatch):
 def pretend_card(monkeypatch):
     """The CPU stands in for a card that has not been checked yet."""
     monkeypatch.setattr(platforms, "_local_devices", lambda _: jax.devices())
-    monkeypatch.setattr(gpu, "call", cpu.call)
+    monkeypatch.setattr(gpu, "backend", cpu.backend)
     platforms.fault_in_self_check.cache_clear()
     yield
     platforms.fault_in_self_check.cache_clear()

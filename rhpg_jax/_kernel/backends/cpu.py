@@ -8,11 +8,9 @@ import re
 import sys
 import threading
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import jaxlib
 import numpy as np
 from jax import Array
 
@@ -21,6 +19,7 @@ from rhpg_jax._kernel.drivers import Task, run_in_lanes, run_in_thread
 from rhpg_jax._kernel.ir.code import Code, Obstacle
 from rhpg_jax._kernel.ir.memory import counting
 from rhpg_jax._kernel.primitive import Backend
+from rhpg_jax._tracing import hooks
 
 
 class Processor(NamedTuple):
@@ -124,10 +123,7 @@ def _register(text: str, processor: Processor) -> str:
 @functools.cache
 def _interface_version() -> tuple[int, int]:
     """From jaxlib's own header. A new major version may lay out its structures in another way."""
-    try:
-        header = Path(jaxlib.__file__).with_name("include").joinpath("xla/ffi/api/c_api.h").read_text()
-    except OSError as error:
-        raise Obstacle(f"jaxlib's header of XLA's foreign function interface is missing ({error})") from error
+    header = hooks.foreign_interface_header()
     version = tuple(map(int, re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", header)))
     if len(version) != 2 or version[0] != 0 or sys.maxsize < 2**32 or sys.byteorder != "little":
         raise Obstacle("it does not know this version of XLA's foreign function interface")

@@ -13,9 +13,10 @@ from rhpg_jax._kernel.drivers import Task, run_in_thread
 from rhpg_jax._kernel.ir.code import Code
 from rhpg_jax._kernel.ir.values import INDEX, Value, convert
 from rhpg_jax._kernel.primitive import Backend
+from rhpg_jax._tracing import hooks
 
 THREADS = 32  # in a block: one warp, so that a few hundred runs spread over several multiprocessors
-_OLDEST_CARD = "sm_75"  # PTX for one generation assembles for all later ones
+_OLDEST_CARD = "sm_60"  # the P100; PTX for one generation assembles for all later ones
 _NAME = "rhpg_jax_loop"
 
 
@@ -43,11 +44,10 @@ def blocks(runs: int) -> int:
 
 
 def backend() -> Backend:
+    hooks.ptx_launcher()
     return Backend(call, enough_runs=math.inf)
 
 
 def call(task: Task, operands: Sequence[Array], results: Sequence[jax.ShapeDtypeStruct]) -> Sequence[Array]:
-    sizes = {"grid_x": blocks(task.runs), "grid_y": 1, "grid_z": 1, "block_x": THREADS, "block_y": 1, "block_z": 1}
-    numbers = {name: np.int32(size) for name, size in (sizes | {"shared_mem_bytes": 0}).items()}
-    launch = jax.ffi.ffi_call("__gpu$xla.gpu.ptx", results)
-    return launch(*operands, name=_NAME, kernel_type="ptx", kernel_data=ptx(source(task)), **numbers)
+    launch = hooks.ptx_launcher()(_NAME, ptx(source(task)), blocks(task.runs), 1, results)
+    return launch(*operands)

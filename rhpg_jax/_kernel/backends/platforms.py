@@ -12,6 +12,7 @@ from jax.interpreters import mlir
 from rhpg_jax._kernel.backends import cpu, gpu, llvm, self_check
 from rhpg_jax._kernel.ir.code import Obstacle
 from rhpg_jax._kernel.primitive import Backend
+from rhpg_jax._tracing import hooks
 
 _TESTED_CPUS = [("linux", "x86_64")]  # the tests run on ARM too, but only in an emulator
 
@@ -31,7 +32,7 @@ def backend_on(platform: str) -> Backend:
 def backend_for_lowering(context: mlir.LoweringRuleContext) -> Backend:
     """As `backend_on`, for the program that is being lowered."""
     module = context.module_context
-    if module.lowering_parameters.for_export or len(module.platforms) > 1:
+    if hooks.is_for_export(module) or len(module.platforms) > 1:
         raise Obstacle("a program from jax.export must run without this package")
     return backend_on(module.platforms[0])
 

@@ -2,15 +2,14 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.random import threefry_prng_impl
 
 from rhpg_jax._kernel.ir.values import BITS, convert
 from rhpg_jax._kernel.operations.call import Call, Rule, array_of, constants, each
 from rhpg_jax._numerics.random_stream import threefry
+from rhpg_jax._tracing.hooks import threefry_function
 
 
 def _wrap(words: np.ndarray) -> np.ndarray:
@@ -22,7 +21,9 @@ def _unwrap(keys: np.ndarray) -> np.ndarray:
     return array_of(itertools.chain(*words), (*keys.shape, 2))
 
 
-def _expand(call: Call, function: Callable[..., Any], batch: tuple[int, ...], *arrays: np.ndarray) -> list[np.ndarray]:
+def _expand(
+    call: Call, function: Callable[..., object], batch: tuple[int, ...], *arrays: np.ndarray
+) -> list[np.ndarray]:
     """Translate a JAX function of one element, for arrays with the leading axes `batch`."""
     for _ in batch:
         function = jax.vmap(function)
@@ -34,17 +35,17 @@ def _expand(call: Call, function: Callable[..., Any], batch: tuple[int, ...], *a
 
 def _bits(call: Call, keys: np.ndarray) -> list[np.ndarray]:
     width, shape = call.params["bit_width"], call.params["shape"]
-    return _expand(call, lambda key: threefry_prng_impl.random_bits(key, width, shape), keys.shape, _unwrap(keys))
+    return _expand(call, lambda key: threefry_function("random_bits")(key, width, shape), keys.shape, _unwrap(keys))
 
 
 def _split(call: Call, keys: np.ndarray) -> np.ndarray:
     shape = call.params["shape"]
-    return _wrap(*_expand(call, lambda key: threefry_prng_impl.split(key, shape), keys.shape, _unwrap(keys)))
+    return _wrap(*_expand(call, lambda key: threefry_function("split")(key, shape), keys.shape, _unwrap(keys)))
 
 
 def _fold_in(call: Call, keys: np.ndarray, data: np.ndarray) -> np.ndarray:
     keys, data = np.broadcast_arrays(keys, data)
-    return _wrap(*_expand(call, threefry_prng_impl.fold_in, keys.shape, _unwrap(keys), data))
+    return _wrap(*_expand(call, threefry_function("fold_in"), keys.shape, _unwrap(keys), data))
 
 
 def _counts(call: Call) -> list[np.ndarray]:
@@ -57,7 +58,7 @@ RULES: dict[str, Rule] = {
     "random_bits": _bits,
     "random_clone": lambda call, keys: keys,
     "random_fold_in": _fold_in,
-    "random_seed": lambda call, seeds: _wrap(*_expand(call, threefry_prng_impl.seed, seeds.shape, seeds)),
+    "random_seed": lambda call, seeds: _wrap(*_expand(call, threefry_function("seed"), seeds.shape, seeds)),
     "random_split": _split,
     "random_unwrap": lambda call, keys: _unwrap(keys),
     "random_wrap": lambda call, words: _wrap(words),

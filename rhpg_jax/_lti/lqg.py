@@ -1,20 +1,12 @@
 """LQG design from a model in innovation form: the Kalman gain and the regulator. In float64, and without JAX."""
 
-import contextlib
-import warnings
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import numpy.typing as npt
 
-from rhpg_jax._lti.host import spectral_radius, stationary_cost
 from rhpg_jax._lti.model import Model
-
-_RICCATI_STEPS = 4096  # where SciPy fails: a loop that is not stable after this many is not made so by more
-_NEWTON_STEPS = 30  # from a rough start each one only halves the error at first
-_SETTLED = 1e-10  # the relative change of the gain at which Newton's method stops
-_INSIDE = 1 - 1e-9  # a mode that no gain moves from the unit circle is computed about this close to it
+from rhpg_jax._lti.newton import solve_by_newton
 
 
 class InnovationModel(NamedTuple):
@@ -64,7 +56,7 @@ def kalman_gain(
     The plant is x' = Ax + w and y = Cx + v, where w and v have the covariances W and V, and E[wv'] = N.
     """
     dual = Model(A.T, C.T, W, V, np.zeros(C.T.shape) if N is None else N)
-    P = _stabilizing_solution(dual)
+    P = solve_by_newton(dual)
     if P is None:
         raise ValueError(
             "The model has no stable Kalman filter: no output shows an unstable mode, or no noise moves a mode on "
@@ -104,7 +96,7 @@ def design_regulator(model: InnovationModel, weight: np.ndarray, integral: Integ
     size = len(step)
     state, inputs, innovation = slice(size), slice(size, size + m), slice(size + m, -1)
     problem = Model(step[:, state], step[:, inputs], cost[state, state], cost[inputs, inputs], cost[state, inputs])
-    P = _stabilizing_solution(problem)
+    P = solve_by_newton(problem)
     if P is None:
         raise ValueError(_no_regulator_message(len(integral.weight)))
     K = problem.greedy_gain(P)
@@ -135,43 +127,3 @@ def _no_regulator_message(sums: int) -> str:
     if sums:
         causes += ", or no constant input holds the tracked outputs at a setpoint, as integral action needs"
     return f"No controller both stabilises the model and minimises this cost: {causes}."
-
-
-def _stabilizing_solution(model: Model) -> np.ndarray | None:
-    """The Riccati equation's P, if there is one. Any start whose gain stabilises is refined by Newton's method."""
-    if not len(model.A):
-        return np.zeros((0, 0))
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        for start in _starts(model):
-            with contextlib.suppress(np.linalg.LinAlgError):
-                if (P := _newton(model, start)) is not None:
-                    return P
-    return None
-
-
-def _starts(model: Model) -> Iterator[np.ndarray]:
-    """SciPy's solution; and since its reordering of eigenvalues can fail, the cost matrices of long horizons."""
-    from scipy.linalg import solve_discrete_are
-
-    with contextlib.suppress(np.linalg.LinAlgError, ValueError):
-        yield solve_discrete_are(*model.symmetrized()[:4], s=model.S)
-    P = np.eye(len(model.A)) * (np.abs(model.Q).max() or 1)
-    with contextlib.suppress(np.linalg.LinAlgError):
-        for horizon in range(1, _RICCATI_STEPS + 1):
-            P = model.cost_to_go(model.greedy_gain(P), P)
-            if horizon.bit_count() == 1:
-                yield P
-
-
-def _newton(model: Model, P: np.ndarray) -> np.ndarray | None:
-    """Policy iteration from P, or None if a gain on the way does not stabilise."""
-    K = model.greedy_gain(P)
-    for _ in range(_NEWTON_STEPS):
-        if not spectral_radius(model, K) < _INSIDE:
-            return None
-        P = stationary_cost(model.closed_loop(K), model.step_weight(K))
-        K, before = model.greedy_gain(P), K
-        if np.linalg.norm(K - before) <= _SETTLED * np.linalg.norm(K):
-            break
-    return (P + P.T) / 2 if spectral_radius(model, K) < _INSIDE else None

@@ -103,7 +103,7 @@ def _usable(P: Array, status: Array) -> Array:
     return jnp.where(status == 0, P, jnp.eye(len(P), dtype=P.dtype))
 
 
-def _raised(model: Model) -> Model:
+def raised(model: Model) -> Model:
     """Definite weights just above the true ones. Doubling inverts R, so one near singular is raised too."""
     margin, state_weight = float(jnp.finfo(model.A.dtype).eps) ** 0.5, definite_diagonal(model)
     input_weight = jnp.diag(jnp.diag(model.curvature(state_weight)))
@@ -115,8 +115,8 @@ def _raised(model: Model) -> Model:
 @jax.custom_jvp
 def stabilizing_solution(model: Model) -> tuple[Array, Array]:
     eps = jnp.finfo(model.A.dtype).eps
-    start = _doubling(_raised(model))
-    P, rounding, converged = _newton(model, start)
+    start = doubling(raised(model))
+    P, rounding, converged = newton(model, start)
     # With no stabilising solution Newton creeps towards the unit circle until rounding stops it just
     # inside. A true solution still stabilises when it is lowered by that rounding.
     gains = jax.vmap(model.greedy_gain)(jnp.stack([start, P, P - 8 * rounding]))
@@ -150,7 +150,7 @@ def _differentiate(primals: tuple[Model], tangents: tuple[Model]) -> Any:
     return (P, status), (change, jax.custom_derivatives.zero_from_primal(status))
 
 
-def _doubling(model: Model) -> Array:
+def doubling(model: Model) -> Array:
     """The structure-preserving doubling algorithm: after k rounds, the cost matrix of horizon 2^k."""
     n = len(model.A)
     free_gain, spread = jnp.split(solve(model.R, jnp.vstack([model.S, model.B]).T), 2, axis=1)
@@ -171,7 +171,7 @@ def _doubling(model: Model) -> Array:
     return lax.while_loop(unfinished, double, start)[3]
 
 
-def _newton(model: Model, start: Array) -> tuple[Array, Array, Array]:
+def newton(model: Model, start: Array) -> tuple[Array, Array, Array]:
     """Refine until the correction is down to rounding. Returns P, that rounding, and whether it got there."""
     eps = jnp.finfo(start.dtype).eps
 

@@ -46,8 +46,7 @@ class Result(Pytree, HasStatus):
             later stages are then left out of `gains`, and if that is all of them, `K` is 0.
         stable_share: from `lqg`, the share of the models that the data leave plausible which the controller
             stabilises; otherwise None.
-        K_disturbance: for a `WorstCase`, (disturbances, n) the gain of the worst disturbance, w = -K_disturbance x;
-            otherwise None.
+        disturbance_gains: for a `WorstCase`, (stages, d, n) the worst disturbance's gains; otherwise None.
     """
 
     gains: Array
@@ -61,7 +60,7 @@ class Result(Pytree, HasStatus):
     stabilizes: Array
     dropped_stages: Array
     stable_share: Array | None
-    K_disturbance: Array | None
+    disturbance_gains: Array | None
     _queries: Counter
     _wiring: Wiring | None  # what K acts on; None for the state
     _controller: Controller | None  # one that K and the wiring do not define: LQG, or one with limits
@@ -93,7 +92,7 @@ class Result(Pytree, HasStatus):
             stabilizes=status == 0 if stabilizes is None else stabilizes,
             dropped_stages=np.zeros(np.shape(status), np.int32) if dropped_stages is None else dropped_stages,
             stable_share=None,
-            K_disturbance=None,
+            disturbance_gains=None,
             _queries=queries,
             _wiring=None,
             _controller=None,
@@ -134,6 +133,12 @@ class Result(Pytree, HasStatus):
         sums. Run it with `controller`.
         """
         return _first_stage(self.gains, -3)
+
+    @property
+    @self_contained
+    def K_disturbance(self) -> Array | None:
+        """For a `WorstCase`, (d, n) the gain of the worst disturbance, w = -K_disturbance x; otherwise None."""
+        return None if self.disturbance_gains is None else _first_stage(self.disturbance_gains, -3)
 
     @property
     @self_contained

@@ -12,7 +12,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from rhpg_jax._identification import varx
-from rhpg_jax._identification.likelihood import Likelihood, evaluate_likelihood, predictor_matrix
+from rhpg_jax._identification.likelihood import (
+    Likelihood,
+    evaluate_likelihood,
+    predict_from_best_state,
+    predictor_matrix,
+)
 from rhpg_jax._identification.log import Experiment
 from rhpg_jax._identification.prediction_error import error_factor, refine
 from rhpg_jax._identification.recursions import spectral_radius
@@ -77,7 +82,7 @@ def estimate_model(
         fit = refine(_first_models(batches, range(order, order + 1), feedthrough)[order], batches, feedthrough)
     model, covariance = _with_usable_filter(fit, len(batches[0].y))
     covariance = covariance * np.outer(scaling.y_spread, scaling.y_spread)
-    bic = fit.deviance + _penalty(len(model.A), batches, feedthrough)
+    bic = _bic(fit, batches, feedthrough)
     return Estimate(scaling.to_own_units(model), covariance, bic, fit, batches, scaling, feedthrough)
 
 
@@ -87,6 +92,19 @@ def plausible_models(estimate: Estimate, count: int, rng: np.random.Generator) -
     changes = rng.standard_normal((count, factor.shape[1])) @ factor.T
     models = (changed_model(estimate.fit, change, estimate.feedthrough) for change in changes)
     return [estimate.scaling.to_own_units(model) for model in models]
+
+
+def predicted_states(
+    estimate: Estimate, experiments: Sequence[tuple[np.ndarray, np.ndarray]]
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each experiment, the states (T, n) that the model predicts and its innovations (T, p).
+
+    Each experiment starts from the state that makes its innovations least.
+    """
+    whitener, results = np.linalg.inv(estimate.fit.noise_factor) / estimate.scaling.y_spread, []
+    for u, y in experiments:
+        results.append(predict_from_best_state(estimate.model, Experiment(np.asarray(u), np.asarray(y)), whitener))
+    return results
 
 
 def _first_models(batches: Sequence[Batch], orders: range, feedthrough: bool) -> dict[int, Likelihood]:
@@ -105,38 +123,42 @@ def _first_models(batches: Sequence[Batch], orders: range, feedthrough: bool) ->
     noise_factor = np.linalg.cholesky(states.innovations.T @ states.innovations / windows.rows)
     fits: dict[int, Likelihood] = {}
     for order in range(orders[0], min(orders[-1], lag * p) + 1):
-        fits[order] = _stable_start(model_of_order(windows, states, order, feedthrough), batches, noise_factor)
+        model = model_of_order(windows, states, order, feedthrough)
+        # Where only the sensors are noisy, the best filter is slower than any VARX model can show: try no gain too.
+        starts = (_stable_start(model._replace(L=L), batches, noise_factor) for L in (model.L, 0 * model.L))
+        fits[order] = min(starts, key=lambda fit: fit.deviance)
+        if order - min(fits, key=lambda n: _bic(fits[n], batches, feedthrough)) >= TUNING.first_orders_without_gain:
+            break
     return fits
 
 
 def _choose_order(first: dict[int, Likelihood], batches: Sequence[Batch], feedthrough: bool) -> Likelihood:
-    """Refine the best of the first models, then higher orders for as long as BIC falls, and then lower ones."""
+    """Refine the first models from the lowest order up, for as long as BIC falls. Then try to do with fewer states."""
 
     def bic(fit: Likelihood) -> float:
-        return fit.deviance + _penalty(len(fit.model.A), batches, feedthrough)
+        return _bic(fit, batches, feedthrough)
 
     def better_of(best: Likelihood, rival: Likelihood) -> Likelihood:
-        to_beat = bic(best) - _penalty(len(rival.model.A), batches, feedthrough)
+        to_beat = rival.deviance - (bic(rival) - bic(best))
         return min(best, refine(rival, batches, feedthrough, to_beat), key=bic)
 
-    best = refine(min(first.values(), key=bic), batches, feedthrough)
-    start = len(best.model.A)
-    for order in range(start + 1, max(first) + 1):
+    best = min(first.values(), key=bic)
+    for order in first:
         if order - len(best.model.A) <= TUNING.orders_without_gain:
             best = better_of(best, first[order])
     for order in range(len(best.model.A) - 1, 0, -1):
         if len(best.model.A) - order <= TUNING.orders_without_gain:
-            reduced = _stable_start(reduce_order(best, batches, order, feedthrough), batches, best.noise_factor)
-            best = better_of(best, min(reduced, first[order], key=bic))
+            reduced = reduce_order(best, batches, order, feedthrough)
+            best = better_of(best, _stable_start(reduced, batches, best.noise_factor))
     return best
 
 
-def _penalty(n: int, batches: Sequence[Batch], feedthrough: bool) -> float:
-    """BIC's price for the parameters of a model of order n, with those of the initial states."""
-    m, p = batches[0].u.shape[-1], batches[0].y.shape[-1]
+def _bic(fit: Likelihood, batches: Sequence[Batch], feedthrough: bool) -> float:
+    """The deviance, plus a price for each parameter of the model and of the initial states' distribution."""
+    (n, m), p = fit.model.B.shape, len(fit.model.C)
     of_model = n * (m + 2 * p) + m * p * feedthrough
     of_initial_states = sum(min(n * batch.y.shape[1], n * (n + 3) // 2) for batch in batches)
-    return np.log(count_steps(batches)) * of_model + 2 * of_initial_states
+    return fit.deviance + np.log(count_steps(batches)) * of_model + 2 * of_initial_states
 
 
 def _stable_start(model: InnovationModel, batches: Sequence[Batch], noise_factor: np.ndarray) -> Likelihood:
@@ -158,7 +180,11 @@ def _with_poles_within(
     if spectral_radius(F) < radius and not process_noise:
         return model
     whitener = np.linalg.inv(noise_factor)
-    size = np.linalg.norm(whitener @ model.C)
+    size = float(np.linalg.norm(whitener @ model.C)) or 1.0
     W = max(process_noise * size, TUNING.dither) ** 2 * np.eye(n)
-    gain, _ = kalman_gain(F / radius, whitener @ model.C / size, W, np.eye(p))
+    try:
+        gain, _ = kalman_gain(F / radius, whitener @ model.C / size, W, np.eye(p))
+    except ValueError:
+        # No output shows the mode that is too slow, so no gain can move it.
+        return model._replace(A=model.A - F + F * min(1.0, radius / spectral_radius(F)))
     return model._replace(L=model.L + radius * gain @ whitener / size)

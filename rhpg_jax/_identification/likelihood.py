@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rhpg_jax._identification.log import Experiment
 from rhpg_jax._identification.recursions import free_response, rows, run_recursion, transform
 from rhpg_jax._identification.signals import Batch, count_steps
 from rhpg_jax._identification.tuning import TUNING
@@ -47,6 +48,17 @@ def run_predictor(model: InnovationModel, batch: Batch, x0: np.ndarray | None = 
     first = np.zeros_like(forcing[0]) if x0 is None else x0
     states = run_recursion(F, np.concatenate([first[None], forcing]))[1:]
     return states, unexplained - transform(model.C, states)
+
+
+def predict_from_best_state(
+    model: InnovationModel, experiment: Experiment, whitener: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The states (T, n) and innovations (T, p), from the initial state for which `whitener` @ e is least."""
+    batch = Batch(experiment.u[:, None], experiment.y[:, None])
+    response = whitener @ free_response(predictor_matrix(model), model.C, len(batch.y))
+    initial, _ = _infer_initial_states(transform(whitener, run_predictor(model, batch)[1]), response)
+    states, innovations = run_predictor(model, batch, initial.mean)
+    return states[:, 0], innovations[:, 0]
 
 
 def evaluate_likelihood(model: InnovationModel, batches: Sequence[Batch], noise_factor: np.ndarray) -> Likelihood:

@@ -34,11 +34,26 @@ def _take_step(
         step = slopes / (curvatures + damping)
         trial = _try_model(changed_model(fit, axes @ step, feedthrough), batches, fit.noise_factor)
         if trial is not None and trial.deviance < fit.deviance:
+            trial = _lengthen_step(fit, trial, axes @ step, slopes @ step, batches, feedthrough)
             return trial, max(damping / 10, TUNING.least_damping)
         if slopes @ step < TUNING.converged_deviance:
             break
         damping *= 10
     return fit, damping
+
+
+def _lengthen_step(
+    fit: Likelihood, trial: Likelihood, change: np.ndarray, slope: float, batches: Sequence[Batch], feedthrough: bool
+) -> Likelihood:
+    """Double the change that led to `trial`, while a parabola through its gain has its top beyond twice the step."""
+    length = 1
+    while fit.deviance - trial.deviance > 1.5 * length * slope:
+        length *= 2
+        longer = _try_model(changed_model(fit, length * change, feedthrough), batches, trial.noise_factor)
+        if longer is None or not longer.deviance < trial.deviance:
+            break
+        trial = longer
+    return trial
 
 
 def _try_model(model: InnovationModel, batches: Sequence[Batch], noise_factor: np.ndarray) -> Likelihood | None:

@@ -28,6 +28,8 @@ class Tuning(NamedTuple):
     highest_order: int = 20
     # The search for the order goes on past this many orders that are no better, since poles come in pairs.
     orders_without_gain: int = 2
+    # The subspace method's models are rougher and cheaper than refined ones, so it looks further.
+    first_orders_without_gain: int = 6
 
     # A refinement ends once a step lowers -2 log likelihood by less than this: a fraction of one standard error.
     converged_deviance: float = 0.2

@@ -5,12 +5,13 @@ eta rather than on u0 keeps the fit well conditioned however large K is, and the
 With an affine problem x0 ends in a 1, which gives the linear terms and the constant; otherwise the centre is 0.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from rhpg_jax._methods.common import tolerances
 from rhpg_jax._numerics.factorizations import eigh, inverse, is_positive_definite
@@ -64,6 +65,11 @@ class Design(NamedTuple):
         upper[np.triu_indices(size)] = np.arange(unknowns(size))
         return np.maximum(upper, upper.T)
 
+    @property
+    def numbers_in_use(self) -> int:
+        """Roughly how many a fit holds at once: the features, their basis, and working copies of both."""
+        return 6 * self.queries * self.terms
+
     def blank(self) -> "Fit":
         n, k = self.problem.n, self.input_terms + self.watched + 1
         return Fit(*(jnp.zeros(shape, self.problem.dtype) for shape in [self.terms, (k, k), (), n, (n, n), 3, (), ()]))
@@ -77,42 +83,52 @@ class Fit(NamedTuple):
     residual: Array  # the standard deviation of what the quadratic does not explain; infinite if too few episodes count
     centre: Array  # (n,)
     scatter: Array  # (n, n) the mean of (x0 - centre)(x0 - centre)'
-    bend: Array  # (3,) the evidence for a quartic term; see `bend_size`
-    stirred: Array  # the share of the residual's variance that grows with the exploration
-    ambiguous: Array  # near 1 if x0 keeps to a sphere or the like, so that a constant cost passes for one of x0
+    quartic_test: Array  # (3,) the sums of a score test for a quartic term; see `higher_order_share`
+    input_noise_share: Array  # the share of the residual's variance that is due to the exploration
+    constant_leverage: Array  # near 1 if x0 keeps to a sphere or the like, so that a constant passes for a cost of x0
 
-    @property
-    def moment(self) -> Array:
-        """(n, n) the mean of x0 x0'."""
-        shift = jnp.outer(self.centre, self.scatter[-1])
-        return self.scatter + shift + shift.T + jnp.outer(self.centre, self.centre)
+    def matrix(self, design: Design) -> Array:
+        """(m + states, m + states) H."""
+        return take(self.coefficients, design.positions)
+
+    def curvature(self, design: Design) -> Array:
+        """(m, m) the part of H that weighs eta."""
+        return take(self.coefficients, design.positions[: design.problem.m, : design.problem.m])
+
+    def state_weight(self, design: Design) -> Array:
+        """(states, states) the part of H that weighs x0 - centre."""
+        return take(self.coefficients, design.positions[design.problem.m :, design.problem.m :])
 
     def blocks(self, design: Design) -> tuple[Array, Array, Array]:
         """H_ee (m, m), H_ex (m, states) and H_xx (states, states)."""
-        H, m = take(self.coefficients, design.positions), design.problem.m
+        H, m = self.matrix(design), design.problem.m
         return H[:m, :m], H[:m, m:], H[m:, m:]
 
     def value(self, design: Design) -> Array:
         """The size of the mean cost that the scatter of x0 accounts for."""
         k = design.varying
-        return jnp.abs(total(self.blocks(design)[2][:k, :k] * self.scatter[:k, :k]))
+        return jnp.abs(total(self.state_weight(design)[:k, :k] * self.scatter[:k, :k]))
+
+    def exploration_cost(self, design: Design) -> Array:
+        """The size of the mean cost that the exploration adds."""
+        return total(jnp.abs(diagonal(self.curvature(design))))
 
     def typical_cost(self, design: Design) -> Array:
         """That of x0 and of the exploration, without the constant."""
-        return self.value(design) + total(jnp.abs(diagonal(self.blocks(design)[0])))
+        return self.value(design) + self.exploration_cost(design)
 
     def constant(self, design: Design) -> Array:
         return jnp.abs(self.coefficients[-1]) * float(design.intercept)
 
-    def standard_errors(self, blocks: Any = 1) -> Array:
+    def standard_errors(self, blocks: ArrayLike = 1) -> Array:
         """Of the input terms, the watched states' entries on H's diagonal, and `value`, after `blocks` blocks."""
         return self.residual * jnp.sqrt(diagonal(self.covariance) / blocks)
 
-    def bend_size(self, blocks: Array) -> Array:
+    def higher_order_share(self, blocks: Array) -> Array:
         """The size of a quartic term in the costs, in units of `residual`; 0 if noise can explain it."""
-        overlap, variance, length = self.bend
-        significant = overlap**2 * blocks > 25 * variance
-        return jnp.where(significant, jnp.abs(overlap) / jnp.sqrt(length), 0)
+        score, variance, length = self.quartic_test
+        significant = score**2 * blocks > tolerances.HIGHER_ORDER_ERRORS**2 * variance
+        return jnp.where(significant, jnp.abs(score) / jnp.sqrt(length), 0)
 
 
 def fit_block(
@@ -127,58 +143,97 @@ def fit_block(
         centre = jnp.append(x0[:, :-1].mean(axis=0), centre[-1])
         centre = centre if earlier is None else jnp.where(earlier.scatter[-1, -1] > 0, earlier.centre, centre)
         x0 -= centre[None]
-    fit = _fit(design, jnp.vstack([eta.T, x0.T[: design.states]]), costs)
+    fit_costs = _fit_exact_costs if problem.exact else _fit_observed_costs
+    fit = fit_costs(design, jnp.vstack([eta.T, x0.T[: design.states]]), costs)
     return fit._replace(centre=centre, scatter=x0.T @ x0 / design.queries)
 
 
-def _fit(design: Design, z: Array, costs: Array) -> Fit:
+class _Regression(NamedTuple):
+    fit: Fit
+    basis: Array  # (terms, queries) orthonormal rows that span the features
+    residuals: Array  # (queries,)
+    errors: Array  # (queries,) the size of each cost's own error, in units of `fit.residual`
+
+
+def _fit_exact_costs(design: Design, z: Array, costs: Array) -> Fit:
     """Of `costs` (queries,) on `z` (m + states, queries)."""
-    m, dtype, limits = design.problem.m, design.problem.dtype, jnp.finfo(design.problem.dtype)
+    features = _features(design, z)
+    return _regress(design, features, costs, _functionals(design, features)).fit
+
+
+def _fit_observed_costs(design: Design, z: Array, costs: Array) -> Fit:
+    """The same where episodes may end early, and costs may be noisy or not quadratic."""
+    features, is_whole = _features(design, z), costs != jnp.inf
+    costs, whole_share = jnp.where(is_whole, costs, 0), is_whole.astype(costs.dtype).mean()
+    functionals = _functionals(design, features)
+    regression = _regress(design, jnp.where(is_whole[None], features, 0), costs, functionals, whole_share)
+    residual = jnp.where(whole_share < tolerances.WHOLE_EPISODES, jnp.inf, regression.fit.residual)
+    return regression.fit._replace(
+        residual=jnp.where(all_finite(costs), residual, jnp.nan),
+        quartic_test=_quartic_test(z[: design.problem.m + design.varying], is_whole, regression),
+        input_noise_share=_input_noise_share(z[: design.problem.m], regression.errors),
+    )
+
+
+def _features(design: Design, z: Array) -> Array:
+    """(terms, queries) the products of the entries of z, and a row of ones if the constant has a term of its own."""
     rows, columns = np.triu_indices(len(z))
-    features = take(z, rows) * take(z, columns) * np.where(rows == columns, 1, 2).astype(dtype)[:, None]
-    if design.terms > len(rows):
-        features = jnp.vstack([features, np.ones(design.queries, dtype)])
+    products = take(z, rows) * take(z, columns) * np.where(rows == columns, 1, 2).astype(z.dtype)[:, None]
+    return products if design.terms == len(rows) else jnp.vstack([products, np.ones(design.queries, z.dtype)])
+
+
+def _functionals(design: Design, features: Array) -> Array:
+    """(terms, k) the combinations of coefficients whose covariance is kept; see `Fit.standard_errors`."""
+    m = design.problem.m
+    rows, columns = np.triu_indices(m + design.states)
     own_terms = design.positions.diagonal()[m : m + design.watched]
+    singles = np.eye(design.terms, dtype=features.dtype)[:, [*range(design.input_terms), *own_terms]]
     is_value = np.pad((rows >= m) & (columns < m + design.varying), (0, design.terms - len(rows)))
-    singles = np.eye(design.terms, dtype=dtype)[:, [*range(design.input_terms), *own_terms]]
-    functionals = jnp.hstack([singles, jnp.where(is_value, features.mean(axis=1), 0)[:, None]])
-    drawn = z[: m + design.varying]
-    quartic = ((drawn**2 / (drawn**2).mean(axis=1, keepdims=True)).mean(axis=0)) ** 2
-    whole = jnp.ones((), dtype)
-    if not design.problem.exact:  # an episode that ended early says nothing of the quadratic
-        counts = costs != jnp.inf
-        features, costs, quartic = (
-            jnp.where(counts[None], features, 0),
-            *(jnp.where(counts, a, 0) for a in (costs, quartic)),
-        )
-        whole = counts.astype(dtype).mean()
+    return jnp.hstack([singles, jnp.where(is_value, features.mean(axis=1), 0)[:, None]])
+
+
+def _regress(
+    design: Design, features: Array, costs: Array, functionals: Array, whole_share: ArrayLike = 1.0
+) -> _Regression:
+    """Least squares with the sandwich covariance HC2, which holds however the noise varies from query to query."""
+    limits = jnp.finfo(costs.dtype)
     # On a sphere |x0|^2 is a constant too: one faint extra query, which says that the constant is 0, keeps them apart.
-    faint = np.eye(design.terms, dtype=dtype)[:, design.terms - design.intercept :] * (
-        1e-3 if limits.bits < 64 else 1e-6
-    )
+    prior = np.eye(design.terms, dtype=costs.dtype)[:, design.terms - design.intercept :]
+    prior *= tolerances.CONSTANT_PRIOR[limits.bits]
     basis, coefficients, loadings = regress(
-        jnp.hstack([features, faint]), jnp.pad(costs, (0, faint.shape[1])), functionals
+        jnp.hstack([features, prior]), jnp.pad(costs, (0, prior.shape[1])), functionals
     )
-    ambiguous = (basis[:, design.queries :] ** 2).sum()
-    basis, residuals = basis[:, : design.queries], costs - coefficients @ features
+    basis, prior_basis = basis[:, : design.queries], basis[:, design.queries :]
+    residuals, leverages = costs - coefficients @ features, (basis**2).sum(axis=0)
+    errors = jnp.abs(residuals) / jnp.sqrt(jnp.maximum(1 - leverages, tolerances.LEVERAGE_MARGIN))
     # Few spare queries can leave a small residual by luck; it is never below the costs' own rounding.
-    floor = limits.eps * jnp.abs(costs) + limits.tiny
-    # Dividing by sqrt(1 - leverage) undoes the fit's pull, which makes the sandwich covariance unbiased.
-    errors = jnp.maximum(jnp.abs(residuals) / jnp.sqrt(jnp.maximum(1 - (basis**2).sum(axis=0), 1e-4)), floor)
-    residual = errors.max() * jnp.sqrt(((errors / errors.max()) ** 2).mean() / whole)  # squares could overflow
+    errors = jnp.maximum(errors, limits.eps * jnp.abs(costs) + limits.tiny)
+    residual = errors.max() * jnp.sqrt(((errors / errors.max()) ** 2).mean() / whole_share)  # squares could overflow
     influence = (loadings.T @ basis) * (errors / residual)[None]
-    quartic -= (basis @ quartic) @ basis
-    overlap, variance = quartic * residuals / residual, (quartic * errors / residual) ** 2 / design.queries
-    bend = jnp.stack([overlap, variance, quartic**2]).mean(axis=1)
-    if not design.problem.exact:
-        broken = ~all_finite(costs)
-        residual = jnp.where(broken, jnp.nan, jnp.where(whole < tolerances.WHOLE_EPISODES, jnp.inf, residual))
-    fit = design.blank()._replace(coefficients=coefficients, covariance=influence @ influence.T, residual=residual)
-    if design.problem.exact:
-        return fit
-    effort = (z[:m] ** 2).mean(axis=0)
-    stirred = ((errors / residual) ** 2 * (effort - effort.mean())).mean() * effort.mean() / effort.var()
-    return fit._replace(bend=bend, stirred=stirred, ambiguous=ambiguous)
+    fit = design.blank()._replace(
+        coefficients=coefficients,
+        covariance=influence @ influence.T,
+        residual=residual,
+        constant_leverage=(prior_basis**2).sum(),
+    )
+    return _Regression(fit, basis, residuals, errors / residual)
+
+
+def _quartic_test(drawn: Array, is_whole: Array, regression: _Regression) -> Array:
+    """(3,) the score of |drawn|^4 as one more feature, the score's variance, and that feature's mean square."""
+    quartic = ((drawn**2 / (drawn**2).mean(axis=1, keepdims=True)).mean(axis=0)) ** 2
+    quartic = jnp.where(is_whole, quartic, 0)
+    quartic -= (regression.basis @ quartic) @ regression.basis
+    score = quartic * regression.residuals / regression.fit.residual
+    variance = (quartic * regression.errors) ** 2 / len(quartic)
+    return jnp.stack([score, variance, quartic**2]).mean(axis=1)
+
+
+def _input_noise_share(eta: Array, errors: Array) -> Array:
+    """From a regression of the squared errors (queries,) on the squared size of `eta` (m, queries)."""
+    size = (eta**2).mean(axis=0)
+    slope = (errors**2 * (size - size.mean())).mean() / size.var()
+    return slope * size.mean()
 
 
 def running_mean(mean: Fit, block: Fit, count: Array) -> Fit:
@@ -189,8 +244,8 @@ def running_mean(mean: Fit, block: Fit, count: Array) -> Fit:
 
     def in_new_units(fit: Fit) -> Fit:
         ratio = fit.residual / residual
-        bend = fit.bend * jnp.stack([ratio, ratio**2, jnp.ones_like(ratio)])
-        return fit._replace(covariance=fit.covariance * ratio**2, bend=bend, residual=residual)
+        quartic_test = fit.quartic_test * jnp.stack([ratio, ratio**2, jnp.ones_like(ratio)])
+        return fit._replace(covariance=fit.covariance * ratio**2, quartic_test=quartic_test, residual=residual)
 
     def mix(old: Array, new: Array) -> Array:
         return jnp.where(count == 1, new, old + weight * (new - old))
@@ -198,7 +253,7 @@ def running_mean(mean: Fit, block: Fit, count: Array) -> Fit:
     return jax.tree.map(mix, in_new_units(mean), in_new_units(block))
 
 
-class Minimum(NamedTuple):
+class Optimum(NamedTuple):
     """Of a fit, over the gain."""
 
     correction: Array  # (m, n) what to add to the gain, which acts on x0 - centre
@@ -206,10 +261,10 @@ class Minimum(NamedTuple):
     cost_matrix: Array  # (n, n) under the corrected gain
 
 
-def minimize(design: Design, fit: Fit, spread: Array, blocks: Array) -> Minimum:
-    """`fit` is a mean over `blocks` blocks. Its covariance reaches the gain to first order."""
-    m, terms = design.problem.m, design.input_terms
-    H_ee, H_ex, H_xx = fit.blocks(design)
+def optimize(design: Design, fit: Fit, spread: Array, blocks: Array) -> Optimum:
+    """Where the slope in eta is zero. `fit` is a mean over `blocks` blocks; the error is by the delta method."""
+    m, terms, H = design.problem.m, design.input_terms, fit.matrix(design)
+    H_ee, H_ex, H_xx = H[:m, :m], H[:m, m:], H[m:, m:]
     scale = jnp.abs(H_ee[0, 0])
     inverse_curvature = inverse(H_ee / scale)
     best = matmul(inverse_curvature, H_ex / scale)
@@ -221,40 +276,45 @@ def minimize(design: Design, fit: Fit, spread: Array, blocks: Array) -> Minimum:
     sensitivity = jax.vmap(response)(jnp.arange(terms, dtype=jnp.int32))
     variance = ((fit.covariance[:terms, :terms] @ sensitivity) * sensitivity).sum(axis=0).reshape(best.shape)
     error = fit.residual / scale * jnp.sqrt(jnp.abs(variance) / blocks.astype(variance.dtype))
-    return Minimum(matmul(spread, best), error, H_xx - matmul(H_ex.T, best))
+    return Optimum(matmul(spread, best), error, H_xx - matmul(H_ex.T, best))
 
 
-def rebalance(design: Design, fit: Fit, spread: Array, floor: Any = 0.0, boldness: Any = 1.0) -> tuple[Array, Array]:
-    """A spread whose exploration costs `boldness` times as much as x0 does, and whether `spread` was near enough.
+def rebalance(
+    design: Design, fit: Fit, spread: Array, floor: ArrayLike = 0.0, ratio: ArrayLike = 1.0
+) -> tuple[Array, Array]:
+    """A spread whose exploration costs `ratio` times as much as x0 and the noise, and whether `spread` was near it.
 
-    This is what makes the methods blind to the units of the inputs and of the cost.
+    This is what makes the methods blind to the units of the inputs and of the cost. A cost below `floor` is zero.
     """
-    curvatures, directions = eigh(fit.blocks(design)[0])
-    doubt = curvature_doubt(design, fit)
-    resolved = jnp.abs(curvatures) > doubt
-    wanted = boldness * (fit.value(design) + 4 * fit.residual + floor) / design.problem.m
-    ratios = wanted / jnp.where(resolved, jnp.abs(curvatures), doubt / 4)
-    leeway = jnp.finfo(spread.dtype).eps ** -0.35 if design.problem.exact and design.states else 30.0
-    balanced = every(resolved & (ratios < leeway) & (ratios > 1 / leeway))
-    rescaled = matmul(spread, directions * jnp.sqrt(ratios)[None])
+    curvatures, directions = eigh(fit.curvature(design))
+    least = curvature_resolution(design, fit)
+    resolved = jnp.abs(curvatures) > least
+    target = ratio * (fit.value(design) + tolerances.RESIDUAL_MULTIPLE * fit.residual + floor) / design.problem.m
+    factors = target / jnp.where(resolved, jnp.abs(curvatures), least * tolerances.UNRESOLVED_SHARE)
+    leeway = tolerances.BALANCE_FACTOR
+    if design.problem.exact and design.states:
+        leeway = jnp.finfo(spread.dtype).eps ** -tolerances.BALANCE_DIGITS
+    balanced = every(resolved & (factors < leeway) & (factors > 1 / leeway))
+    rescaled = matmul(spread, directions * jnp.sqrt(factors)[None])
     return jnp.where(all_finite(rescaled), rescaled, spread), balanced
 
 
-def curvature_doubt(design: Design, fit: Fit, blocks: Any = 1) -> Array:
-    """An eigenvalue of H_ee that is smaller than this may have either sign."""
-    return 3 * largest(take(fit.standard_errors(blocks), design.positions.diagonal()[: design.problem.m]))
+def curvature_resolution(design: Design, fit: Fit, blocks: ArrayLike = 1) -> Array:
+    """An eigenvalue of the curvature that is smaller than this may have either sign."""
+    errors = take(fit.standard_errors(blocks), design.positions.diagonal()[: design.problem.m])
+    return tolerances.ROUGH_ERRORS * largest(errors)
 
 
 def is_degenerate(moment: Array) -> Array:
     """Whether the initial states, whose mean x0 x0' this is, stay in a subspace."""
     scale = jnp.sqrt(diagonal(moment))
-    margin = 16 * jnp.finfo(moment.dtype).eps * np.eye(len(moment), dtype=moment.dtype)
+    margin = tolerances.DEGENERATE_ROUNDINGS * jnp.finfo(moment.dtype).eps * np.eye(len(moment), dtype=moment.dtype)
     return all_finite(moment) & ~is_positive_definite(moment / jnp.outer(scale, scale) - margin)
 
 
 def first_spread(problem: Description) -> Array:
-    """(m, m) exploration for the very first queries: small, as a simulator may be nonlinear."""
-    return (1.0 if problem.exact else 0.01) * jnp.eye(problem.m, dtype=problem.dtype)
+    """(m, m) exploration for the very first queries."""
+    return (1.0 if problem.exact else tolerances.FIRST_SPREAD) * jnp.eye(problem.m, dtype=problem.dtype)
 
 
 def uncentred(gain: Array, centre: Array, problem: Description) -> Array:

@@ -1,15 +1,15 @@
 """What one stage's fit says of the optimum, and how two stages compare."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from rhpg_jax._methods.common import tolerances
-from rhpg_jax._methods.common.quadratic import Design, Fit, minimize
+from rhpg_jax._methods.common.quadratic import Design, Fit, optimize
 from rhpg_jax._methods.least_squares import tuning
-from rhpg_jax._numerics.factorizations import inverse
-from rhpg_jax._numerics.linalg import congruence, diagonal, largest, matmul, norm, total
+from rhpg_jax._methods.least_squares.exploration import StageData
+from rhpg_jax._numerics.linalg import diagonal, largest, matmul, norm, total
 from rhpg_jax._protocols.description import Description
 
 
@@ -24,27 +24,34 @@ class Estimate(NamedTuple):
     value_error: Array
     state_errors: Array  # (varying,) of the cost matrix's diagonal
 
+    def relative_parts(self, matrix: Array) -> Array:
+        """(parts,) the relative size of a change (m, n) in the gain."""
+        if len(self.size) == 1:
+            return norm(matrix)[None] / self.size
+        return jnp.stack([norm(matrix[:, :-1]), norm(matrix[:, -1])]) / self.size
+
     def relative(self, matrix: Array) -> Array:
-        """(parts,) the size of a change (m, n) in the gain."""
-        return _part_norms(matrix, len(self.size)) / self.size
+        """The same for the part that changes most."""
+        return largest(self.relative_parts(matrix))
+
+    @property
+    def state_costs(self) -> Array:
+        """(varying,) the size of each state's own cost."""
+        return jnp.abs(diagonal(self.cost_matrix)[: len(self.state_errors)])
 
 
 class Change(NamedTuple):
-    """From one estimate to another, relative to the second. An excess is what the fits' errors do not explain."""
+    """From one estimate to another, relative to the second. What their errors cannot explain is significant."""
 
     gain: Array
-    gain_excess: Array
+    significant_gain: Array
     cost: Array
-    cost_excess: Array
-    fell: Array  # whether the mean cost did
+    significant_cost: Array  # of the mean cost or of any one state's
+    cost_fell: Array  # by more than a standard error
 
     @property
-    def excess(self) -> Array:
-        return jnp.maximum(self.gain_excess, self.cost_excess)
-
-
-def _part_norms(matrix: Array, parts: int) -> Array:
-    return norm(matrix)[None] if parts == 1 else jnp.stack([norm(matrix[:, :-1]), norm(matrix[:, -1])])
+    def significant(self) -> Array:
+        return jnp.maximum(self.significant_gain, self.significant_cost)
 
 
 def no_estimate(problem: Description) -> Estimate:
@@ -53,48 +60,59 @@ def no_estimate(problem: Description) -> Estimate:
     return Estimate(*(jnp.zeros(shape, problem.dtype) for shape in shapes))
 
 
-def estimate_optimum(design: Design, fit: Fit, gain: Array, spread: Array, blocks: Array, floor: Array) -> Estimate:
-    """From a mean over `blocks` fits around `gain`. A cost below `floor` counts as zero."""
-    k, eps = design.varying, jnp.finfo(gain.dtype).eps
-    blocks, scatter = blocks.astype(gain.dtype), fit.scatter[:k, :k]
-    correction, error, cost_matrix = minimize(design, fit, spread, blocks)
-    gain += correction
-    value = jnp.abs(total(cost_matrix[:k, :k] * scatter)) + jnp.maximum(floor, eps * fit.value(design))
-    # A gain that is zero has no relative error, so it is judged against the size at which gains matter.
-    typical_input = jnp.sqrt(value / total(jnp.abs(diagonal(fit.blocks(design)[0]))) * total(spread**2))
-    typical_gain, size = typical_input / jnp.sqrt(total(diagonal(scatter))), norm(gain[:, :k])
-    is_zero = size <= tuning.ZERO_ROUNDINGS * eps * typical_gain
-    size = jnp.where(is_zero, typical_gain, size + 1e-7 * typical_gain)[None]
-    if design.problem.affine:
-        used_input = jnp.sqrt(jnp.abs(total(matmul(gain, fit.scatter) * gain)))
-        size = jnp.append(size, used_input + jnp.where(is_zero, 1, 1e-7).astype(gain.dtype) * typical_input)
+def estimate_optimum(design: Design, data: StageData, explored_gain: Array) -> Estimate:
+    """From the queries that a stage made around `explored_gain`."""
+    fit, k, dtype = data.fit, design.varying, explored_gain.dtype
+    blocks, scatter = data.blocks.astype(dtype), fit.scatter[:k, :k]
+    correction, error, cost_matrix = optimize(design, fit, data.spread, blocks)
+    gain = explored_gain + correction
+    least_value = jnp.maximum(data.exploration.cost_floor, jnp.finfo(dtype).eps * fit.value(design))
+    value = jnp.abs(total(cost_matrix[:k, :k] * scatter)) + least_value
     errors = fit.standard_errors(blocks)
-    # Exact costs have no such errors of their own, and the few spare queries can hide this much.
-    state_errors = errors[-1 - k : -1] if design.watched else (errors[-1] + 200 * fit.residual) / diagonal(scatter)
-    return Estimate(gain, error, size, cost_matrix, value, errors[-1], state_errors)
+    if design.watched:
+        state_errors = errors[-1 - k : -1]
+    else:
+        state_errors = (errors[-1] + tuning.HIDDEN_RESIDUALS * fit.residual) / diagonal(scatter)
+    return Estimate(gain, error, _size_of(gain, value, design, data), cost_matrix, value, errors[-1], state_errors)
+
+
+def _size_of(gain: Array, value: Array, design: Design, data: StageData) -> Array:
+    """(parts,) a gain that is zero has no relative error, so it is judged against the size at which gains matter."""
+    fit, k = data.fit, design.varying
+    typical_input = jnp.sqrt(value / fit.exploration_cost(design) * total(data.spread**2))
+    typical_gain = typical_input / jnp.sqrt(total(diagonal(fit.scatter[:k, :k])))
+    feedback = norm(gain[:, :k])
+    is_zero = feedback <= tuning.ZERO_ROUNDINGS * jnp.finfo(gain.dtype).eps * typical_gain
+    least_share = jnp.where(is_zero, 1.0, tuning.NEGLIGIBLE_GAIN)
+    size = (feedback + least_share * typical_gain)[None]
+    if not design.problem.affine:
+        return size
+    used_input = jnp.sqrt(jnp.abs(total(matmul(gain, fit.scatter) * gain)))
+    return jnp.append(size, used_input + least_share * typical_input)
 
 
 def compare(old: Estimate, new: Estimate, fit: Fit) -> Change:
-    """Watches each state's own cost too: a slow mode in small units hides in the mean."""
+    """Watches each state's own cost too: a slow mode in small units hides in the mean. It is infinite at first."""
     k, chance = len(new.state_errors), tolerances.CHANCE_ERRORS
+    gain = new.relative_parts(new.gain - old.gain)
+    significant_gain = gain - chance * new.relative_parts(jnp.hypot(new.error, old.error))
+
     scatter, shift = fit.scatter[:k, :k], (new.cost_matrix - old.cost_matrix)[:k, :k]
-    state_values = jnp.abs(diagonal(new.cost_matrix)[:k]) + jnp.finfo(shift.dtype).eps * new.value / diagonal(scatter)
-    state_excess = (jnp.abs(diagonal(shift)) - chance * jnp.hypot(new.state_errors, old.state_errors)) / state_values
-    cost = jnp.abs(total(shift * scatter)) / new.value
-    cost_excess = cost - chance * jnp.hypot(new.value_error, old.value_error) / new.value
-    gain = new.relative(new.gain - old.gain)
-    gain_excess = gain - chance * new.relative(jnp.hypot(new.error, old.error))
+    cost, cost_error = total(shift * scatter) / new.value, jnp.hypot(new.value_error, old.value_error) / new.value
+    state_costs = new.state_costs + jnp.finfo(shift.dtype).eps * new.value / diagonal(scatter)
+    states = (jnp.abs(diagonal(shift)) - chance * jnp.hypot(new.state_errors, old.state_errors)) / state_costs
+
     unknown = jnp.where(old.size[0] == 0, jnp.inf, 0).astype(cost.dtype)
     return Change(
         gain=largest(gain) + unknown,
-        gain_excess=largest(gain_excess) + unknown,
-        cost=cost + unknown,
-        cost_excess=jnp.maximum(cost_excess, largest(state_excess)) + unknown,
-        fell=(total(shift * scatter) < 0) & (cost * new.value > jnp.hypot(new.value_error, old.value_error)),
+        significant_gain=largest(significant_gain) + unknown,
+        cost=jnp.abs(cost) + unknown,
+        significant_cost=jnp.maximum(jnp.abs(cost) - chance * cost_error, largest(states)) + unknown,
+        cost_fell=cost < -cost_error,
     )
 
 
-def real_shift(old: Estimate, new: Estimate, errors: float = 1.0) -> Array:
+def significant_shift(old: Estimate, new: Estimate, errors: float = 1.0) -> Array:
     """(m, n) the size of each entry's change, less what that many of its standard errors explain."""
     return jnp.sqrt(jnp.maximum((new.gain - old.gain) ** 2 - errors**2 * (new.error**2 + old.error**2), 0))
 
@@ -102,29 +120,13 @@ def real_shift(old: Estimate, new: Estimate, errors: float = 1.0) -> Array:
 def pool(old: Estimate, new: Estimate) -> Estimate:
     """`new`, with a gain that draws on `old` as far as the two agree. The least mean squared error sets the weight."""
     variance, old_variance = total(new.error**2), total(old.error**2)
-    bias = jnp.maximum(total((new.gain - old.gain) ** 2) - variance - old_variance, 0)
-    weight = jnp.where(old.size[0] > 0, variance / (variance + old_variance + 2 * bias), 0)
-    weight = jnp.nan_to_num(weight)
-    error = jnp.hypot((1 - weight) * new.error, weight * jnp.hypot(old.error, real_shift(old, new)))
+    squared_bias = jnp.maximum(total((new.gain - old.gain) ** 2) - variance - old_variance, 0)
+    weight = variance / (variance + old_variance + tuning.POOLING_CAUTION * squared_bias)
+    weight = jnp.nan_to_num(jnp.where(old.size[0] > 0, weight, 0))
+    error = jnp.hypot((1 - weight) * new.error, weight * jnp.hypot(old.error, significant_shift(old, new)))
     return new._replace(gain=new.gain + weight * (old.gain - new.gain), error=error)
 
 
-def add_regret(regret: Array, design: Design, fit: Fit, spread: Array, estimate: Estimate, repeats: Any) -> Array:
-    """(n,) what noise in the tail's gains adds to each state's cost, once this gain has been held `repeats` times.
-
-    An error E in a gain costs E'HE a step. A step forgets about the share of a state's cost that its input makes.
-    """
-    curvature = congruence(fit.blocks(design)[0], inverse(spread))
-    own = matmul((estimate.error**2).T, diagonal(curvature))
-    share = diagonal(congruence(curvature, estimate.gain)) / jnp.abs(diagonal(estimate.cost_matrix))
-    share = jnp.clip(jnp.nan_to_num(share), 1e-6, 1 - 1e-6)
-    forgotten = -jnp.expm1(repeats * jnp.log1p(-share))
-    return regret * (1 - forgotten) + own * forgotten / share
-
-
-def inherited_error(regret: Array, estimate: Estimate) -> Array:
-    """(m, n) a gain is off by about the share by which the cost-to-go behind it is."""
-    k = len(estimate.state_errors)
-    shares = jnp.minimum(regret[:k] / (jnp.abs(diagonal(estimate.cost_matrix)[:k]) + estimate.state_errors), 1)
-    shares = jnp.pad(shares, (0, len(regret) - k))
-    return jnp.abs(estimate.gain) * shares[None]
+def keep_newest(old: Estimate, new: Estimate) -> Estimate:
+    """In place of `pool`, where each stage is to stand alone."""
+    return new

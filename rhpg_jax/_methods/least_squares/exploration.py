@@ -1,6 +1,11 @@
-"""Gather one stage's fit, block by block, while sizing the exploration to suit the plant."""
+"""Gather one stage's fit, block by block, while sizing the exploration to suit the plant.
 
-from typing import NamedTuple
+A query plays u0 = -K x0 + spread @ eta for a random eta. The spread is chosen so that the exploration costs `ratio`
+times as much as x0 and the noise do. `rules_for` picks the rules that keep it so, and `add_block` applies them in turn.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,118 +14,171 @@ from rhpg_jax._core.pytree import select
 from rhpg_jax._methods.common.quadratic import MAX_RESCALINGS, Design, Fit, rebalance, running_mean
 from rhpg_jax._methods.least_squares import tuning
 from rhpg_jax._numerics.linalg import all_finite
-
-_RETREAT = 4.0  # the factor by which exploration shrinks where it seems to do harm
-_MEEKEST = _RETREAT**-4
-_BOLDEST = 1e4
-_NOTABLE_MISFIT = 3e-3  # of the cost: about what moves a gain by 1%
-_FUTILE_TRIALS = 2  # of smaller exploration, after which the misfit is put down to x0
+from rhpg_jax._protocols.description import Description
 
 
-class Explorer(NamedTuple):
+class Exploration(NamedTuple):
     """It passes from stage to stage."""
 
-    spread: Array  # (m, m) the next block explores by spread @ eta
-    boldness: Array  # the cost of exploration, as a multiple of that of x0 and the noise
-    futile: Array  # trials of smaller exploration that did not help
-    floor: Array  # below this, a cost counts as zero
+    spread: Array  # (m, m) of the next block
+    ratio: Array  # the cost of exploration, as a multiple of that of x0 and the noise
+    failed_trials: Array  # of less exploration
+    cost_floor: Array  # below this, a cost counts as zero; 0 until the first stage has shown a scale
 
 
-class Gathered(NamedTuple):
-    """So far in one stage."""
+class StageData(NamedTuple):
+    """What a stage has gathered so far."""
 
-    explorer: Explorer
-    fit: Fit
+    exploration: Exploration
+    fit: Fit  # the mean over the blocks that count
     spread: Array  # (m, m) that of `fit`
-    blocks: Array  # in `fit`
+    blocks: Array  # that count
     played: Array  # blocks, with those that were put aside
-    trying: Array  # whether the next block tries smaller exploration, rather than add to `fit`
-    hopeless: Array  # whether too many episodes end early, however small the exploration
+    on_trial: Array  # whether the next block tries less exploration, rather than add to `fit`
+    ends_early: Array  # whether too many episodes do, however small the exploration
 
 
-def start_gathering(explorer: Explorer, earlier: Fit) -> Gathered:
+# (the data before a block, the data with it so far, the block's own fit, the design) -> the data with it
+BlockRule: TypeAlias = Callable[[StageData, StageData, Fit, Design], StageData]
+
+
+class ExplorationRules(NamedTuple):
+    after_block: tuple[BlockRule, ...]
+    after_stage: Callable[[StageData, Array, Design], Exploration]  # (data, the next ratio, design)
+
+
+def rules_for(problem: Description, *, fixed_sigma: bool) -> ExplorationRules:
+    if fixed_sigma:
+        return ExplorationRules(() if problem.exact else (skip_if_ended_early,), keep_spread)
+    if problem.exact:
+        return ExplorationRules((notice_free_states, rescale_if_far_off), rescale_spread)
+    if problem.noisy:
+        return ExplorationRules((notice_free_states, rescale_if_far_off, shrink_if_ended_early), rescale_spread)
+    after_block = (notice_free_states, rescale_within_linear_range, shrink_if_ended_early, try_less_exploration)
+    return ExplorationRules(after_block, rescale_spread_within_linear_range)
+
+
+def no_data(exploration: Exploration, earlier: Fit) -> StageData:
+    """At the start of a stage. The `earlier` fit only lends its centre."""
     none, no = jnp.int32(0), jnp.array(False)
-    return Gathered(explorer, earlier, explorer.spread, none, none, no, no)
+    return StageData(exploration, earlier, exploration.spread, none, none, no, no)
 
 
-def gather(so_far: Gathered, block: Fit, design: Design, *, tuned: bool, several: bool) -> Gathered:
-    """Take in a block that was played with the explorer's spread.
-
-    Args:
-        tuned: whether the exploration may change. A first block whose exploration was far off only rescales it.
-        several: whether a stage may have more than one block.
-    """
-    explorer, first, exact = so_far.explorer, so_far.blocks == 0, design.problem.exact
-    eps, usable = jnp.finfo(block.residual.dtype).eps, all_finite(block.residual)
-    fit = running_mean(so_far.fit, block, so_far.blocks + 1) if several else block
-    added = so_far._replace(fit=fit, spread=explorer.spread, blocks=so_far.blocks + 1)
-    if tuned:
-        # Where x0 still costs nothing beside an exploration that has shrunk twice, it never will.
-        free = (so_far.played >= 2) & (fit.value(design) + fit.residual < 1e3 * eps * fit.typical_cost(design))
-        explorer = explorer._replace(
-            floor=jnp.where(free & (explorer.floor == 0), fit.typical_cost(design), explorer.floor)
-        )
-        spread, balanced = rebalance(design, fit, explorer.spread, explorer.floor, explorer.boldness)
-        again = first & ~balanced & (so_far.played < MAX_RESCALINGS)
-        if not exact:
-            again &= ~_is_wild(fit, explorer, design)
-        added = added._replace(explorer=explorer)
-        added = select(again, added._replace(blocks=so_far.blocks, explorer=explorer._replace(spread=spread)), added)
-    if not exact:
-        added = _heed_the_plant(so_far, added, block, design, usable, tuned)
-    return added._replace(played=so_far.played + 1)
+def add_block(before: StageData, block: Fit, design: Design, rules: tuple[BlockRule, ...]) -> StageData:
+    """Take in a block that was played with the exploration's spread."""
+    after = before._replace(fit=block, spread=before.exploration.spread, blocks=before.blocks + 1)
+    for rule in rules:
+        after = rule(before, after, block, design)
+    return after._replace(played=before.played + 1)
 
 
-def _heed_the_plant(
-    before: Gathered, after: Gathered, block: Fit, design: Design, usable: Array, tuned: bool
-) -> Gathered:
-    """Explore less where episodes end early, or where that takes a misfit away."""
-    first, explorer = before.blocks == 0, before.explorer
-    if not tuned:
-        return select(usable, after, before._replace(fit=select(first, block, before.fit), hopeless=first))
-    can_retreat = explorer.boldness > _MEEKEST
-    ended = before._replace(fit=block, explorer=_retreated(explorer), hopeless=~can_retreat)
-    after = select(usable, after, select(first, ended, before))
-    if design.problem.noisy:
-        return after
-    # The error of a gain goes as the misfit over the exploration.
-    helped = usable & (block.residual < 0.7 * before.fit.residual / _RETREAT)
-    adopted = before._replace(fit=block, spread=explorer.spread)
-    restored = explorer._replace(
-        spread=before.spread, boldness=explorer.boldness * _RETREAT**2, futile=explorer.futile + 1
+# The rules after a block.
+
+
+def average_blocks(before: StageData, after: StageData, block: Fit, design: Design) -> StageData:
+    """The first rule wherever a stage may have more than one block."""
+    return after._replace(fit=running_mean(before.fit, block, after.blocks))
+
+
+def notice_free_states(before: StageData, after: StageData, block: Fit, design: Design) -> StageData:
+    """Where x0 costs nothing, the exploration would shrink for ever to match it. Its present cost becomes the floor."""
+    fit, floor = after.fit, after.exploration.cost_floor
+    rounding = tuning.FREE_STATE_ROUNDINGS * jnp.finfo(floor.dtype).eps * fit.typical_cost(design)
+    is_free = (before.played >= tuning.FREE_STATE_RESCALINGS) & (fit.value(design) + fit.residual < rounding)
+    floor = jnp.where(is_free & (floor == 0), fit.typical_cost(design), floor)
+    return after._replace(exploration=after.exploration._replace(cost_floor=floor))
+
+
+def rescale_if_far_off(before: StageData, after: StageData, block: Fit, design: Design) -> StageData:
+    """A first block whose exploration cost far too much or too little is put aside, and only rescales it."""
+    exploration = after.exploration
+    spread, balanced = rebalance(design, after.fit, exploration.spread, exploration.cost_floor, exploration.ratio)
+    again = (before.blocks == 0) & ~balanced & (before.played < MAX_RESCALINGS)
+    return select(again, after._replace(blocks=before.blocks, exploration=exploration._replace(spread=spread)), after)
+
+
+def rescale_within_linear_range(before: StageData, after: StageData, block: Fit, design: Design) -> StageData:
+    return select(_has_left_linear_range(after, design), after, rescale_if_far_off(before, after, block, design))
+
+
+def skip_if_ended_early(before: StageData, after: StageData, block: Fit, design: Design) -> StageData:
+    """A block in which too many episodes ended early is put aside. If it was the first, the stage has no fit."""
+    first = before.blocks == 0
+    skipped = before._replace(fit=select(first, block, before.fit), ends_early=first)
+    return select(all_finite(block.residual), after, skipped)
+
+
+def shrink_if_ended_early(before: StageData, after: StageData, block: Fit, design: Design) -> StageData:
+    """The same, but a first block is played again with less exploration, while that can still shrink."""
+    exploration = before.exploration
+    again = before._replace(fit=block, exploration=_shrunk(exploration), ends_early=~_can_shrink(exploration))
+    return select(all_finite(block.residual), after, select(before.blocks == 0, again, before))
+
+
+def try_less_exploration(before: StageData, after: StageData, block: Fit, design: Design) -> StageData:
+    """Without noise, a residual shows that the plant is not linear. Less exploration is tried while it helps."""
+    # The error of a gain goes as the residual over the spread.
+    helped = block.residual < tuning.TRIAL_SUCCESS * before.fit.residual / tuning.SHRINK
+    after = select(before.on_trial, _end_trial(before, block, helped), after)
+    is_new_fit = jnp.where(before.on_trial, helped, (before.blocks == 0) & (after.blocks == 1))
+    is_notable = after.fit.residual > tuning.NOTABLE_RESIDUAL * after.fit.typical_cost(design)
+    may_help = _can_shrink(before.exploration) & (before.exploration.failed_trials < tuning.MAX_FAILED_TRIALS)
+    on_trial = is_new_fit & is_notable & may_help
+    exploration = select(on_trial, _shrunk(after.exploration), after.exploration)
+    return after._replace(exploration=exploration, on_trial=on_trial)
+
+
+def _end_trial(before: StageData, block: Fit, helped: Array) -> StageData:
+    """Either the trial's fit replaces the stage's, or the exploration goes back to what it was."""
+    tried = before.exploration
+    restored = tried._replace(
+        spread=before.spread, ratio=tried.ratio * tuning.SHRINK**2, failed_trials=tried.failed_trials + 1
     )
-    after = select(before.trying, select(helped, adopted, before._replace(explorer=restored)), after)
-    fresh = jnp.where(before.trying, helped, first & (after.blocks == 1))
-    bent = after.fit.residual > _NOTABLE_MISFIT * after.fit.typical_cost(design)
-    trying = fresh & bent & can_retreat & (explorer.futile < _FUTILE_TRIALS)
-    return after._replace(explorer=select(trying, _retreated(after.explorer), after.explorer), trying=trying)
+    return select(helped, before._replace(fit=block, spread=tried.spread), before._replace(exploration=restored))
 
 
-def _is_wild(fit: Fit, explorer: Explorer, design: Design) -> Array:
-    """Whether a later stage has left the range in which the plant is linear, so that its fit gives no scale."""
-    rounding = tuning.ROUNDING_MISFIT * jnp.finfo(fit.residual.dtype).eps * fit.constant(design)
-    gross = fit.residual > tuning.GROSS_MISFIT * fit.typical_cost(design) + rounding
-    return gross & (explorer.floor > 0) & (not design.problem.noisy)
+def _shrunk(exploration: Exploration) -> Exploration:
+    return exploration._replace(spread=exploration.spread / tuning.SHRINK, ratio=exploration.ratio / tuning.SHRINK**2)
 
 
-def _retreated(explorer: Explorer) -> Explorer:
-    return explorer._replace(spread=explorer.spread / _RETREAT, boldness=explorer.boldness / _RETREAT**2)
+def _can_shrink(exploration: Exploration) -> Array:
+    return exploration.ratio > tuning.MIN_RATIO
 
 
-def next_explorer(gathered: Gathered, design: Design, *, tuned: bool, bolder: Array | None = None) -> Explorer:
-    """For the stage after. Where early ends outlasted every retreat, the exploration was not their cause.
+def _has_left_linear_range(data: StageData, design: Design) -> Array:
+    """Whether a later stage's fit is so poor that it gives no scale."""
+    fit = data.fit
+    rounding = tuning.SUM_ROUNDINGS * jnp.finfo(fit.residual.dtype).eps * fit.constant(design)
+    is_gross = fit.residual > tuning.GROSS_LACK_OF_FIT * fit.typical_cost(design) + rounding
+    return is_gross & (data.exploration.cost_floor > 0)
 
-    Args:
-        bolder: a factor on the boldness, if it is to change.
-    """
-    explorer, fit = gathered.explorer, gathered.fit
-    floor = jnp.where(explorer.floor > 0, explorer.floor, jnp.finfo(fit.residual.dtype).eps * fit.value(design))
-    after = explorer._replace(floor=floor)
-    if tuned:
-        if bolder is not None:
-            after = after._replace(boldness=jnp.clip(explorer.boldness * bolder, 1, _BOLDEST))
-        spread, _ = rebalance(design, fit, gathered.spread, floor, after.boldness)
-        wild = not design.problem.exact and _is_wild(fit, explorer, design)
-        after = after._replace(spread=jnp.where(wild, gathered.spread, spread))
-        explorer = explorer._replace(spread=explorer.spread * _RETREAT**2, boldness=explorer.boldness * _RETREAT**4)
-    return after if design.problem.exact else select(gathered.hopeless, explorer, after)
+
+# The rules after a stage.
+
+
+def keep_spread(data: StageData, ratio: Array, design: Design) -> Exploration:
+    """The first stage that has a fit sets the floor of the costs."""
+    floor = data.exploration.cost_floor
+    first_floor = jnp.finfo(floor.dtype).eps * data.fit.value(design)
+    return data.exploration._replace(cost_floor=jnp.where((floor > 0) | data.ends_early, floor, first_floor))
+
+
+def rescale_spread(data: StageData, ratio: Array, design: Design) -> Exploration:
+    """Where episodes ended early however small the exploration, it was not their cause, and it grows back."""
+    kept = keep_spread(data, ratio, design)
+    spread, _ = rebalance(design, data.fit, data.spread, kept.cost_floor, ratio)
+    restored = kept._replace(spread=kept.spread / tuning.MIN_RATIO**0.5, ratio=kept.ratio / tuning.MIN_RATIO)
+    return select(data.ends_early, restored, kept._replace(spread=spread, ratio=ratio))
+
+
+def rescale_spread_within_linear_range(data: StageData, ratio: Array, design: Design) -> Exploration:
+    rescaled = rescale_spread(data, ratio, design)
+    gives_no_scale = _has_left_linear_range(data, design) & ~data.ends_early
+    return rescaled._replace(spread=jnp.where(gives_no_scale, data.spread, rescaled.spread))
+
+
+def ratio_for_noise_share(ratio: Array, share: Array, wanted_share: Array | float) -> Array:
+    """The exploration ratio at which the input causes `wanted_share` of the noise, if at `ratio` it caused `share`."""
+    share = jnp.clip(share, *tuning.NOISE_SHARE_LIMITS)
+    odds, wanted_odds = share / (1 - share), wanted_share / (1 - wanted_share)
+    return jnp.clip(ratio * jnp.clip(wanted_odds / odds, *tuning.RATIO_CHANGE_LIMITS), 1, tuning.MAX_RATIO)

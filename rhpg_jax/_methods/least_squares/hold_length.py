@@ -1,87 +1,111 @@
-"""A few queries that tell for how long a new gain can be held before the cost blows up."""
+"""A few queries that tell for how long a new gain can be held before the cost blows up.
 
+An early gain need not stabilise the plant. Held for too long, it would drown the next stage's fit in huge costs.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from rhpg_jax._methods.least_squares.horizon import GROWING, LEAPING, Search, can_carry, is_carried, longest
-from rhpg_jax._protocols.method import Stage
-from rhpg_jax._protocols.oracle import SIDE_QUERIES
-
-_PROBES = 2
-BLOW_UP = 30.0  # times the cost that x0 accounts for
-
-
-class Background(NamedTuple):
-    """The part of the cost that x0 does not account for: the cost of noise, a bonus, or the way to a setpoint."""
-
-    level: Array
-    steps: Array  # of the rollouts that had it
-    rate: Array  # for each further step
-    rate_doubt: Array
-    scatter: Array  # the standard deviation of one cost
-
-    def update(self, level: Array, steps: Array, scatter: Array) -> "Background":
-        rate = jnp.where(steps != self.steps, (level - self.level) / (steps - self.steps), self.rate)
-        return Background(level, steps, rate, jnp.abs(rate - self.rate), scatter)
-
-    def highest(self, steps: Array) -> Array:
-        """What it may come to in a rollout of `steps` steps."""
-        further = steps - self.steps
-        doubt = self.rate_doubt * jnp.abs(further) + self.scatter * jnp.maximum(steps / self.steps, 1)
-        return self.level + self.rate * further + 4 * doubt
+from rhpg_jax._methods.common.quadratic import uncentred
+from rhpg_jax._methods.least_squares import horizon, terminal_cost, tuning
+from rhpg_jax._methods.least_squares.horizon import Hold, Search
+from rhpg_jax._methods.least_squares.plan import Decision, LeastSquaresStage, Memory, SafeHold, Spending, StageResult
+from rhpg_jax._numerics.linalg import all_finite
+from rhpg_jax._protocols.oracle import SIDE_QUERIES, Oracle
 
 
 class _Trial(NamedTuple):
-    repeats: Array
-    restart: Array
-    passed: Array  # probes in a row
-    queries: Array
-    steps: Array
+    hold: Hold
+    passed: Array  # test queries in a row
+    spent: Spending
 
 
-def probe(
-    search: Search, stage: Stage, gain: Array, bound: Array, background: Background | None, wanted: Array
-) -> tuple[Search, Array, Array]:
-    """Cut the proposed repeats until they fit and the cost stays in bounds. Returns the queries and their steps too.
+def hold_for_one_step(decision: Decision, memory: Memory, result: StageResult, stage: LeastSquaresStage) -> SafeHold:
+    """With a fixed horizon, as in the paper."""
+    return SafeHold(decision.search, _nothing_spent(stage))
 
-    Args:
-        bound: the highest cost, beyond the background, that is no blow-up.
-        wanted: whether the hold is new, and there will be another stage at all.
-    """
-    problem, restarts = stage.problem, background is not None
 
-    def unsure(trial: _Trial) -> Array:
-        return wanted & (trial.repeats > 1) & (trial.passed < _PROBES)
+def safe_hold_for_exact_costs(
+    decision: Decision, memory: Memory, result: StageResult, stage: LeastSquaresStage
+) -> SafeHold:
+    """The earlier gains always stay behind the newest, and a cost has no constant part."""
+    highest = tuning.BLOW_UP * result.estimate.value + tuning.FORECAST_ERRORS * result.data.fit.residual
+    wanted = Hold(jnp.minimum(decision.search.hold.steps, horizon.longest_hold(stage.problem)), jnp.array(False))
 
-    def query(trial: _Trial) -> _Trial:
-        ahead = stage.oracle.ahead(gain, trial.repeats, trial.restart if restarts else None)
-        noise = stage.stream.at(trial.queries).channel(SIDE_QUERIES)
-        _, cost = ahead.play(ahead.draw(noise), gain, jnp.zeros(problem.m, problem.dtype), 0)
-        bounded = cost <= (bound if background is None else bound + background.highest(ahead.steps))
-        return _Trial(
-            repeats=jnp.where(bounded, trial.repeats, jnp.ceil(trial.repeats / 4)),
-            restart=trial.restart & bounded,  # a gain that cannot stand alone needs the earlier ones behind it
-            passed=jnp.where(bounded, trial.passed + 1, 0),
-            queries=trial.queries + 1,
-            steps=trial.steps + ahead.steps,
-        )
+    def ahead(hold: Hold) -> Oracle:
+        return stage.oracle.ahead(result.gain, hold.steps)
 
-    proposed, room = jnp.minimum(search.repeats, longest(problem)), float(problem.max_steps) - stage.oracle.steps
-    if can_carry(problem):  # a hold that overfills the rollout takes all of it
-        proposed = jnp.where(~search.restart & (proposed > room), longest(problem), proposed)
-    start = _Trial(proposed, search.restart, jnp.int32(0), jnp.int32(0), jnp.zeros((), problem.dtype))
-    repeats, restart, _, queries, steps = stage.while_loop(unsure, query, start)
-    cut = repeats < proposed
-    if can_carry(problem):
-        repeats = jnp.where(cut, jnp.clip(room, 1, repeats), repeats)
-    search = search._replace(repeats=repeats, calm=jnp.where(cut, 0, search.calm))
-    if restarts:
-        restart &= ~jnp.asarray(is_carried(search, problem))
-        phase = jnp.where(cut & (search.phase == LEAPING), GROWING, search.phase)
-        horizon = (
-            jnp.where(restart, 1, jnp.where(is_carried(search, problem), search.horizon, stage.oracle.steps)) + repeats
-        )
-        search = search._replace(restart=restart, horizon=horizon, phase=phase)
-    return search, queries, steps
+    trial = _cut_until_safe(wanted, ahead, result.gain, lambda steps: highest, ~decision.last, stage)
+    return SafeHold(_with_hold(decision, trial.hold, was_cut=trial.hold.steps < wanted.steps), trial.spent)
+
+
+def safe_hold(decision: Decision, memory: Memory, result: StageResult, stage: LeastSquaresStage) -> SafeHold:
+    """For any other costs. Once rollouts are bootstrapped they grow no longer, so they need no test."""
+    problem, fit = stage.problem, result.data.fit
+    gain, constant = (
+        uncentred(result.gain, fit.centre, problem),
+        terminal_cost.constant_cost_after(memory, result, stage),
+    )
+    needs_test = ~decision.last & result.usable & all_finite(fit.residual)
+    needs_test &= ~horizon.is_bootstrapped(memory.search.hold, problem)
+
+    def ahead(hold: Hold) -> Oracle:
+        return stage.oracle.ahead(gain, hold.steps, hold.alone)
+
+    def highest(steps: Array) -> Array:
+        return tuning.BLOW_UP * result.estimate.value + terminal_cost.highest_constant_cost(constant, steps)
+
+    wanted = _within_max_steps(decision.search.hold, stage)
+    (steps, alone), _, spent = _cut_until_safe(wanted, ahead, gain, highest, needs_test, stage)
+    was_cut = steps < wanted.steps
+    if horizon.can_bootstrap(problem):  # a gain that cannot fill a rollout must leave room for those behind it
+        steps = jnp.where(was_cut, jnp.clip(problem.max_steps - stage.oracle.steps, 1, steps), steps)
+    bootstrapped = horizon.is_bootstrapped(Hold(steps), problem)
+    hold = Hold(steps, alone & ~bootstrapped)
+    behind = jnp.where(hold.alone, 1, jnp.where(bootstrapped, memory.search.horizon, stage.oracle.steps))
+    return SafeHold(_with_hold(decision, hold, was_cut)._replace(horizon=behind + steps), spent)
+
+
+def _within_max_steps(hold: Hold, stage: LeastSquaresStage) -> Hold:
+    """Where rollouts can be bootstrapped, a hold that leaves no room for the gains behind it takes all of a rollout."""
+    longest = horizon.longest_hold(stage.problem)
+    steps = jnp.minimum(hold.steps, longest)
+    if horizon.can_bootstrap(stage.problem):
+        overfills = jnp.logical_not(hold.alone) & (steps + stage.oracle.steps > stage.problem.max_steps)
+        steps = jnp.where(overfills, longest, steps)
+    return hold._replace(steps=steps)
+
+
+def _cut_until_safe(
+    wanted: Hold,
+    ahead: Callable[[Hold], Oracle],
+    gain: Array,
+    highest_cost: Callable[[Array], Array],
+    needs_test: Array,
+    stage: LeastSquaresStage,
+) -> _Trial:
+    """Play the next stage's rollout, and cut the hold whenever its cost is above `highest_cost` of its length."""
+
+    def is_unsure(trial: _Trial) -> Array:
+        return needs_test & (trial.hold.steps > 1) & (trial.passed < tuning.HOLD_TESTS)
+
+    def test(trial: _Trial) -> _Trial:
+        oracle, stream = ahead(trial.hold), stage.stream.at(trial.spent.queries).channel(SIDE_QUERIES)
+        _, cost = oracle.play(oracle.draw(stream), gain, jnp.zeros(len(gain), gain.dtype), 0)
+        is_safe = cost <= highest_cost(oracle.steps)
+        steps = jnp.where(is_safe, trial.hold.steps, jnp.ceil(trial.hold.steps / tuning.HOLD_CUT))
+        alone = is_safe & trial.hold.alone  # a gain that cannot stand alone needs the earlier ones behind it
+        return _Trial(Hold(steps, alone), jnp.where(is_safe, trial.passed + 1, 0), trial.spent.plus(1, oracle.steps))
+
+    return stage.while_loop(is_unsure, test, _Trial(wanted, jnp.int32(0), _nothing_spent(stage)))
+
+
+def _with_hold(decision: Decision, hold: Hold, was_cut: Array) -> Search:
+    return decision.search._replace(hold=hold, phase=jnp.where(was_cut, decision.phase_if_cut, decision.search.phase))
+
+
+def _nothing_spent(stage: LeastSquaresStage) -> Spending:
+    return Spending(jnp.int32(0), jnp.zeros((), stage.problem.dtype))

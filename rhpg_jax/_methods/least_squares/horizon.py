@@ -1,162 +1,152 @@
-"""Grow the horizon from costs alone, and tell when it is long enough.
+"""What the three searches for the horizon share: their state, and how a table of transitions is read.
 
-Holding the newest gain for many steps turns value iteration into policy iteration, provided that the cost
-does not blow up, which `probe` checks. The search ends once the gain and the cost have stood still across a leap
-in the horizon, which a slow mode would have given away. Past a simulator's `max_steps`, `carry` goes on.
+A stage's gain is *held* for many steps in front of the earlier gains, which turns value iteration into policy
+iteration. The *horizon* is the number of steps that a query's cost then covers. A search is in one named phase at a
+time. After each stage, the first row of its table that applies gives the next phase and the next hold.
 """
 
-from typing import Any, NamedTuple
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from rhpg_jax._core.pytree import select
 from rhpg_jax._methods.least_squares import tuning
-from rhpg_jax._methods.least_squares.estimate import Change, Estimate, no_estimate
+from rhpg_jax._methods.least_squares.estimate import Estimate, no_estimate
 from rhpg_jax._protocols.description import Description
 
-_LEAP, _DEAR_LEAP = 64.0, 16.0  # the factor on the horizon; less where long rollouts cost time and gather noise
-_LONGEST_NOISY = 2.0**14  # steps of a rollout, beyond which the noise that it gathers hides all else
-_SHORTEST_NOISY = 4  # steps; shorter rollouts can agree by chance
+Evidence = TypeVar("Evidence")  # what a search knows after a stage
 
-# The phases of a search. Without a budget it only grows, and has a last phase if its last fit was too rough.
-GROWING, LEAPING, CHECKING, LAST = range(4)
+
+class Hold(NamedTuple):
+    """How the newest gain enters the next stage's rollouts."""
+
+    steps: Array
+    alone: ArrayLike = False  # whether the earlier gains are dropped from behind it
 
 
 class Search(NamedTuple):
     """It describes the stage that is about to be played."""
 
-    repeats: Array  # for how many steps the newest gain is held
-    restart: Array  # whether that hold is the whole tail
-    horizon: Array  # the steps that a cost covers, with those that are carried
-    phase: Array
-    excess: Array  # of the newest change
-    calm: Array  # comparisons in a row with little change
-    settled: Array
-    anchor: Estimate | None  # what the stage is compared with; if None, the stage before
-    anchor_horizon: Array
+    phase: Array  # every search starts in its phase 0, GROW
+    hold: Hold
+    horizon: Array  # with the steps that a bootstrapped terminal cost stands for
+    reference: Estimate  # of the earlier stage that this one will be compared with
+    reference_horizon: Array
+    # Only without noise:
+    last_change: Array  # the significant one, at the last comparison
+    small_changes: Array  # in a row, unless the phase is GROW
+    blocks: Array  # that the stage needs
 
 
-def start_search(problem: Description, anchored: bool) -> Search:
-    one, no, none = jnp.ones((), problem.dtype), jnp.array(False), jnp.int32(0)
-    return Search(one, no, one, none, jnp.inf * one, none, no, no_estimate(problem) if anchored else None, 0 * one)
+class Transition(NamedTuple, Generic[Evidence]):
+    """In any of the phases `sources`, if `condition` holds, go to `target` and hold the newest gain as `hold` says."""
+
+    sources: Sequence[int]
+    condition: Callable[[Evidence], ArrayLike]
+    target: int | None  # None stays in the phase
+    hold: Callable[[Evidence], Hold]
 
 
-def can_carry(problem: Description) -> bool:
-    """An LQR needs no carrying, since its rollouts may be as long as it takes."""
+def start_search(problem: Description) -> Search:
+    one, none = jnp.ones((), problem.dtype), jnp.int32(0)
+    return Search(none, Hold(one, jnp.array(False)), one, no_estimate(problem), 0 * one, jnp.inf * one, none, none + 1)
+
+
+def follow(table: Sequence[Transition[Evidence]], search: Search, evidence: Evidence) -> Search:
+    """The search with the phase and the hold of the first row that applies."""
+    phase, hold = search.phase, search.hold
+    for row in reversed(table):
+        applies = is_in(search.phase, row.sources) & row.condition(evidence)
+        phase = jnp.where(applies, search.phase if row.target is None else int(row.target), phase)
+        hold = select(applies, row.hold(evidence), hold)
+    return search._replace(phase=phase, hold=hold)
+
+
+def is_in(phase: Array, phases: Sequence[int]) -> Array:
+    return functools.reduce(operator.or_, (phase == int(one) for one in phases))
+
+
+def with_reference(search: Search, estimate: Estimate, is_new_reference: Array) -> Search:
+    """Later stages are compared with the one that has just ended, if `is_new_reference`."""
+    return select(is_new_reference, search._replace(reference=estimate, reference_horizon=search.horizon), search)
+
+
+# How long rollouts can be.
+
+
+def longest_hold(problem: Description) -> float:
+    limit = float(max(problem.max_steps - 1, 1))
+    gathers_noise = problem.noisy and problem.stepwise and not can_bootstrap(problem)
+    return min(limit, tuning.LONGEST_NOISY_HOLD) if gathers_noise else limit
+
+
+def can_bootstrap(problem: Description) -> bool:
+    """Whether the horizon can outgrow the rollouts; see `terminal_cost`. An LQR's may be as long as it takes."""
     return problem.affine and problem.max_steps > 2
 
 
-def is_carried(search: Search, problem: Description) -> Any:
-    return can_carry(problem) and search.repeats >= problem.max_steps - 1
+def is_bootstrapped(hold: Hold, problem: Description) -> Array:
+    """Whether the hold fills a whole rollout, which therefore ends in a bootstrapped terminal cost."""
+    return hold.steps >= problem.max_steps - 1 if can_bootstrap(problem) else jnp.array(False)
 
 
-def longest(problem: Description) -> float:
-    """The most steps that a gain is held for."""
-    limit = float(max(problem.max_steps - 1, 1))
-    return min(limit, _LONGEST_NOISY) if problem.noisy and problem.stepwise and not can_carry(problem) else limit
+def is_comparable(search: Search, problem: Description) -> Array:
+    """Whether the stage's horizon differs enough from the reference's for a change to tell anything."""
+    if not can_bootstrap(problem):
+        return search.reference_horizon < float(problem.max_steps)
+    has_doubled = search.horizon >= tuning.BOOTSTRAPPED_GROWTH * search.reference_horizon
+    return ~is_bootstrapped(search.hold, problem) | has_doubled
 
 
-def _is_due(search: Search, problem: Description) -> Any:
-    """Whether a change would tell anything. Carried stages are compared only once the horizon has doubled."""
-    if not can_carry(problem):
-        return search.anchor_horizon < float(problem.max_steps)
-    return ~is_carried(search, problem) | (search.horizon >= 1.9 * search.anchor_horizon)
+# Conditions and holds that several tables use.
 
 
-def _anchored(search: Search, estimate: Estimate, moves: Any) -> Search:
-    return select(moves, search._replace(anchor=estimate, anchor_horizon=search.horizon), search)
+class Attempt(NamedTuple):
+    """Whether a stage gave a gain."""
+
+    usable: Array  # see `status_rules.is_usable`
+    concave: Array  # the cost clearly has no minimum
+    ends_early: Array  # too many of its episodes did
+    steps: Array  # of its rollouts
+    dropped_before: Array  # stages
 
 
-def continue_search(search: Search, change: Change, problem: Description) -> Search:
-    """For exact costs: take in a stage's change, and propose the repeats of its gain."""
-    little = max(tuning.CALM, 10 * jnp.finfo(problem.dtype).eps ** 0.5)
-    # Where long rollouts are free and rounding is slight, every stage from a small change on can be a leap.
-    free = problem.exact and not problem.stepwise and problem.dtype == jnp.float64
-    is_calm = change.excess <= (tuning.NEAR if free else little)
-    calm = jnp.where(is_calm, search.calm + 1, 0)
-    slow = (calm == 0) & (free | (change.excess > 0.6 * search.excess))
-    leaps = calm > 0 if free else calm == 1
-    repeats = search.repeats * jnp.where(leaps, _LEAP, jnp.where(slow, 8, 2)).astype(problem.dtype)
-    # Either still, or only trembling from rounding that no residual shows.
-    trembling = (calm >= 5) & (change.excess > search.excess) & (change.excess <= little)
-    settled = (calm >= 2) & ((change.excess <= tuning.STILL) | trembling)
-    return search._replace(repeats=repeats, excess=change.excess, calm=calm, settled=settled)
+class HasAttempt(Protocol):
+    @property
+    def attempt(self) -> Attempt: ...
 
 
-def continue_simulated_search(search: Search, estimate: Estimate, change: Change, problem: Description) -> Search:
-    """The same where steps are dear, and limited."""
-    carried, after = is_carried(search, problem), continue_search(search, change, problem)
-    # While the cost falls it is the gain that is getting better, which takes no longer rollouts.
-    restart = (after.calm == 0) & change.fell & ~jnp.asarray(carried) & (search.horizon > 8)
-    growth = jnp.where(
-        after.calm == 0,
-        jnp.clip(after.repeats, 1, 4 * search.repeats + 1),
-        jnp.where(after.calm == 1, jnp.maximum(after.repeats, _DEAR_LEAP * search.horizon), search.horizon),
-    )
-    settled = after.settled | (carried & (after.calm > 0))  # there is no room for a leap
-    after = after._replace(repeats=jnp.where(restart, search.horizon - 1, growth), settled=settled)
-    return select(_is_due(search, problem), _anchored(after, estimate, ~settled), search)._replace(restart=restart)
+def always(evidence: object) -> bool:
+    return True
 
 
-def agrees(change: Change, tolerance: Any, strict: Any = False) -> Array:
-    """Under noise: whether the horizon has made little difference, or none to the gain."""
-    dtype = change.gain.dtype
-    calm = change.cost_excess <= jnp.where(strict, tuning.NOISY_STILL, tuning.NOISY_CALM).astype(dtype)
-    calm &= change.gain_excess <= tolerance * jnp.where(strict, tuning.NOISY_STILL_GAIN, 1).astype(dtype)
-    return calm | (tuning.PATIENCE * change.gain <= tolerance)
+def is_dropped(evidence: HasAttempt) -> Array:
+    """The stage gave no gain. Shorter rollouts gather less noise, and stay nearer to where the plant is linear."""
+    return ~evidence.attempt.usable
 
 
-def continue_noisy_search(
-    search: Search, estimate: Estimate, change: Change, tolerance: Any, problem: Description, hurried: Array
-) -> Search:
-    """Under a budget: double the horizon until it is calm, and leap to see a slow mode. Then go back and check the
-    last doubling with more queries, and the next if need be, before the last stage doubles once more.
-
-    Each stage holds the newest gain alone, since the weaker gains before it would amplify the noise.
-
-    Args:
-        hurried: whether the rest of the budget or of the stages is needed to finish.
-    """
-    growing, leaping, checking = (search.phase == phase for phase in (GROWING, LEAPING, CHECKING))
-    carried = jnp.asarray(is_carried(search, problem))
-    strict, due = leaping | carried, leaping | _is_due(search, problem)
-    grew = search.horizon >= jnp.maximum(1.5 * search.anchor_horizon, _SHORTEST_NOISY)
-    calm = agrees(change, tolerance, strict) & due & grew
-    at_limit = hurried | (not can_carry(problem) and ~leaping & (2 * search.horizon > longest(problem)))
-    checked = carried | (calm & (search.calm > 0))
-    settled = jnp.where(checking, search.settled & (checked | ~at_limit), calm & strict)
-    phase = jnp.where(settled | at_limit, CHECKING, jnp.where(growing & calm, LEAPING, GROWING))
-    phase = jnp.where(checking & (checked | ~settled), LAST, phase).astype(jnp.int32)
-
-    begins_check = ~checking & (phase == CHECKING)
-    back = jnp.where(settled & leaping, 0.5, 1)
-    # A cost that has halved shows a gain that is getting better, which takes no longer rollouts.
-    onward = jnp.where(growing & change.fell & (change.cost > 1) & ~carried & (search.horizon > 8), 1, 2)
-    growth = jnp.where(phase == LEAPING, _DEAR_LEAP, jnp.where(begins_check, back, onward)).astype(problem.dtype)
-    repeats = jnp.maximum(jnp.ceil(jnp.where(leaping, search.anchor_horizon, search.horizon) * growth) - 1, 1)
-    # The last stage is compared with one of at most half its horizon.
-    search = _anchored(search, estimate, due & ~leaping & ~(carried & (phase >= CHECKING)))
-    checks = checking.astype(jnp.int32)
-    return search._replace(repeats=repeats, restart=jnp.array(True), phase=phase, calm=checks, settled=settled)
+def cannot_go_on(evidence: HasAttempt) -> Array:
+    """The stage gave no gain, and shorter rollouts will not help."""
+    attempt = evidence.attempt
+    return ~attempt.usable & (attempt.concave | (attempt.dropped_before + 1 >= tuning.MAX_DROPPED_STAGES))
 
 
-def once_more(search: Search, problem: Description) -> Search:
-    """A last stage at the same horizon, behind the newest gain alone.
-
-    Where a far shorter horizon did as well, it stops short of carrying a cost, which would bring its own error along.
-    """
-    repeats, uncarried = jnp.maximum(search.horizon - 1, 1), longest(problem) - 1
-    repeats = jnp.where(4 * search.anchor_horizon <= uncarried, jnp.minimum(repeats, uncarried), repeats)
-    return search._replace(repeats=repeats, restart=jnp.array(True), phase=jnp.int32(LAST), settled=jnp.array(True))
+def half_the_rollout(evidence: HasAttempt) -> Hold:
+    """The last good gain alone. If even single steps ended early, there is no such gain, and no tail."""
+    steps = evidence.attempt.steps
+    least = jnp.where(evidence.attempt.ends_early & (steps <= 1), 0.0, 1.0)
+    return Hold(jnp.maximum(jnp.floor(steps / 2) - 1, least), alone=True)
 
 
-def retreat(search: Search, steps: Array, hopeless: Array) -> Search:
-    """After a stage of `steps` steps that gave nothing: the gain before it, alone, for half as long."""
-    return search._replace(
-        repeats=jnp.maximum(jnp.floor(steps / 2) - 1, (~hopeless | (steps > 1)).astype(steps.dtype)),
-        restart=jnp.array(True),
-        phase=jnp.where(search.phase >= CHECKING, LAST, GROWING).astype(jnp.int32),
-        calm=jnp.int32(0),
-        settled=jnp.array(False),
-    )
+def alone_for(horizon: Array) -> Hold:
+    """The hold after which a query's cost covers `horizon` steps: its own first one, and then the newest gain's."""
+    return Hold(jnp.maximum(jnp.ceil(horizon) - 1, 1), alone=True)
+
+
+def no_next_stage(evidence: HasAttempt) -> Hold:
+    return Hold(jnp.ones_like(evidence.attempt.steps))

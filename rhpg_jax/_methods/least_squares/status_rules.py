@@ -1,120 +1,183 @@
-"""The status of a run of least squares. Its thresholds are in `rules`."""
-
-from typing import Any, NamedTuple
+"""Which fits can be used, and the status of a run: that of the first rule in the plan's table that holds, or OK."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from rhpg_jax._methods.common import tolerances
-from rhpg_jax._methods.common.quadratic import Design, curvature_doubt
-from rhpg_jax._methods.least_squares import tuning
-from rhpg_jax._methods.least_squares.exploration import Gathered
+from rhpg_jax._methods.common.quadratic import Design, curvature_resolution
+from rhpg_jax._methods.least_squares import horizon, terminal_cost, tuning
+from rhpg_jax._methods.least_squares.estimate import Estimate
+from rhpg_jax._methods.least_squares.exploration import StageData
+from rhpg_jax._methods.least_squares.plan import (
+    LeastSquaresPlan,
+    LeastSquaresStage,
+    Memory,
+    Outcome,
+    StageResult,
+    StatusRules,
+)
 from rhpg_jax._numerics.factorizations import is_positive_definite
-from rhpg_jax._numerics.linalg import all_finite, norm
+from rhpg_jax._numerics.linalg import all_finite
 from rhpg_jax._protocols.description import Description
-from rhpg_jax._protocols.method import Conclusion, Stage
-from rhpg_jax._protocols.oracle import SIDE_QUERIES
 from rhpg_jax._status import Status, first_fault
 
-_TEST_EPISODES, _TEST_OFFSETS, _TEST_STEPS = 6, (1, 0, -1, 1), 16
-NOISE_TEST_QUERIES = _TEST_EPISODES * len(_TEST_OFFSETS)
+# The rules.
 
 
-class Outcome(NamedTuple):
-    """Of a run's last stage."""
-
-    sound: Array  # see `is_sound`
-    concave: Array  # see `is_concave`
-    settled: Array  # the horizon is long enough
-    at_limit: Array  # the rollouts could be no longer
-    accurate: Array  # the estimated error is within `tolerance`
-    rebated: Array  # what was taken off the costs after they were rounded, as a root sum of squares over the steps
+def ends_early(outcome: Outcome) -> Array | bool:
+    return outcome.ends_early
 
 
-def _misfit(design: Design, gathered: Gathered, budgeted: bool) -> Array:
-    """What the quadratic misses, as a share of the cost. Under a budget, declared noise is not part of it."""
-    problem, fit = design.problem, gathered.fit
-    if problem.exact or (budgeted and problem.linear):
-        return jnp.zeros((), problem.dtype)
-    share = fit.bend_size(gathered.blocks.astype(problem.dtype)) if budgeted and problem.noisy else 1
-    return fit.residual * share / fit.typical_cost(design)
+def is_concave(outcome: Outcome) -> Array | bool:
+    return outcome.concave
 
 
-def is_sound(design: Design, gathered: Gathered, budgeted: bool) -> Array:
-    """Whether the stage's fit has a minimum, and is close enough to the costs to build on."""
-    convex = is_positive_definite(gathered.fit.blocks(design)[0])
-    return convex if design.problem.exact else convex & (_misfit(design, gathered, budgeted) <= tuning.GROSS_MISFIT)
+def fits_badly(outcome: Outcome) -> Array | bool:
+    return outcome.fits_badly
 
 
-def is_concave(design: Design, gathered: Gathered) -> Array:
+def fits_badly_from_rounding(outcome: Outcome) -> Array | bool:
+    return outcome.fits_badly & outcome.only_rounding
+
+
+def has_not_converged(outcome: Outcome) -> Array:
+    return outcome.usable & ~outcome.converged
+
+
+def needs_longer_rollouts(outcome: Outcome) -> Array:
+    return has_not_converged(outcome) & outcome.at_max_steps
+
+
+def is_flat(outcome: Outcome) -> Array:
+    """The costs are a quadratic up to rounding, and yet it has no minimum."""
+    return ~outcome.usable & outcome.only_rounding
+
+
+def is_inaccurate(outcome: Outcome) -> Array:
+    return ~outcome.usable | ~outcome.accurate
+
+
+def is_inaccurate_from_rounding(outcome: Outcome) -> Array:
+    return is_inaccurate(outcome) & outcome.only_rounding
+
+
+# The tables. Exact costs leave only rounding to blame, and in float32 that also keeps a search from converging.
+
+EXACT_IN_FLOAT64: StatusRules = ((has_not_converged, Status.NOT_CONVERGED), (is_inaccurate, Status.LOW_PRECISION))
+EXACT_IN_FLOAT32: StatusRules = ((has_not_converged, Status.LOW_PRECISION), (is_inaccurate, Status.LOW_PRECISION))
+
+_BAD_COSTS: StatusRules = (
+    (ends_early, Status.ENDED_EARLY),
+    (is_concave, Status.NOT_CONVEX),
+    (fits_badly_from_rounding, Status.LOW_PRECISION),
+)
+_TOO_FEW_QUERIES: StatusRules = (
+    (needs_longer_rollouts, Status.TOO_SHORT),
+    (is_inaccurate, Status.TOO_NOISY),
+    (has_not_converged, Status.NOT_CONVERGED),
+)
+WITH_BUDGET: StatusRules = (*_BAD_COSTS, (fits_badly, Status.NOT_QUADRATIC), *_TOO_FEW_QUERIES)
+NOISY_WITHOUT_BUDGET: StatusRules = (*_BAD_COSTS, (fits_badly, Status.UNEXPECTED_NOISE), *_TOO_FEW_QUERIES)
+WITHOUT_NOISE: StatusRules = (
+    *_BAD_COSTS,
+    (fits_badly, Status.NOT_QUADRATIC),
+    (needs_longer_rollouts, Status.TOO_SHORT),
+    (has_not_converged, Status.NOT_CONVERGED),
+    (is_flat, Status.NOT_CONVEX),
+    (is_inaccurate_from_rounding, Status.LOW_PRECISION),
+    (is_inaccurate, Status.NOT_QUADRATIC),
+)
+
+
+def for_exact_costs(problem: Description) -> StatusRules:
+    return EXACT_IN_FLOAT64 if problem.dtype == jnp.float64 else EXACT_IN_FLOAT32
+
+
+def status_of(outcome: Outcome, rules: StatusRules) -> Array:
+    return first_fault(*((rule(outcome), status) for rule, status in rules))
+
+
+def status_of_overflow(problem: Description) -> Status:
+    """A linear plant cannot break, so its cost overflows only by rounding, or under a gain that noise has spoilt."""
+    if problem.linear and problem.noisy:
+        return Status.TOO_NOISY
+    return Status.LOW_PRECISION if problem.exact and problem.dtype == jnp.float32 else Status.NON_FINITE_COST
+
+
+# Three measures of the lack of fit: what the quadratic misses, as a share of the cost. The plan picks one.
+
+
+def no_lack_of_fit(design: Design, data: StageData) -> Array:
+    """For a plant that is known to be linear, where a residual is only noise or rounding."""
+    return jnp.zeros((), design.problem.dtype)
+
+
+def whole_residual(design: Design, data: StageData) -> Array:
+    """Where no noise is expected."""
+    return data.fit.residual / data.fit.typical_cost(design)
+
+
+def higher_order_term(design: Design, data: StageData) -> Array:
+    """Under noise, only the part of the residual that a quartic term explains."""
+    return whole_residual(design, data) * data.fit.higher_order_share(data.blocks.astype(design.problem.dtype))
+
+
+# What the rules read.
+
+
+def is_usable(plan: LeastSquaresPlan, data: StageData, estimate: Estimate) -> Array:
+    """Whether the stage has a fit with a minimum, which is close enough to the costs to build on."""
+    has_minimum = is_positive_definite(data.fit.curvature(plan.design)) & all_finite(estimate.gain)
+    return (data.blocks > 0) & has_minimum & (plan.lack_of_fit(plan.design, data) <= tuning.GROSS_LACK_OF_FIT)
+
+
+def assess_attempt(memory: Memory, result: StageResult, stage: LeastSquaresStage) -> horizon.Attempt:
+    # Behind a bootstrapped terminal cost, that may be to blame rather than the plant's own.
+    own_cost = ~horizon.is_bootstrapped(memory.search.hold, stage.problem)
+    concave = own_cost & _is_clearly_concave(stage.plan.design, result.data)
+    return horizon.Attempt(result.usable, concave, result.data.ends_early, stage.oracle.steps, memory.dropped_stages)
+
+
+def judge(
+    memory: Memory,
+    result: StageResult,
+    stage: LeastSquaresStage,
+    attempt: horizon.Attempt,
+    *,
+    converged: Array,
+    accurate: Array,
+    allowed_lack_of_fit: ArrayLike,
+) -> Array:
+    """The status of a run that ends with this stage."""
+    plan, problem = stage.plan, stage.problem
+    is_bad_fit = plan.lack_of_fit(plan.design, result.data) > allowed_lack_of_fit
+    outcome = Outcome(
+        result.usable,
+        converged,
+        accurate,
+        at_max_steps=stage.oracle.steps >= horizon.longest_hold(problem),
+        ends_early=attempt.ends_early & (not problem.linear),  # a linear plant's cost has only overflowed
+        concave=attempt.concave & (~is_bad_fit | problem.noisy),  # without noise, a bad fit's curvature means nothing
+        fits_badly=is_bad_fit,
+        only_rounding=result.data.fit.residual <= _rounding(memory, result, stage),
+    )
+    return status_of(outcome, plan.status_rules)
+
+
+def _is_clearly_concave(design: Design, data: StageData) -> Array:
     """Whether the cost falls as some input grows, by far more than the fit's error."""
-    fit, dtype = gathered.fit, design.problem.dtype
-    if design.problem.linear:  # its weights were checked
+    problem = design.problem
+    if problem.linear:  # its weights were checked
         return jnp.array(False)
-    margin = 3 * curvature_doubt(design, fit, gathered.blocks.astype(dtype)) * np.eye(design.problem.m, dtype=dtype)
-    return (gathered.blocks > 0) & all_finite(margin) & ~is_positive_definite(fit.blocks(design)[0] + margin)
+    resolution = curvature_resolution(design, data.fit, data.blocks.astype(problem.dtype))
+    margin = tuning.CONCAVE_MARGIN * resolution * np.eye(problem.m, dtype=problem.dtype)
+    return (data.blocks > 0) & all_finite(margin) & ~is_positive_definite(data.fit.curvature(design) + margin)
 
 
-def judge_exact(problem: Description, sound: Array, settled: Array, accurate: Array) -> Array:
-    """Exact costs leave only rounding to blame."""
-    out_of_stages = Status.NOT_CONVERGED if problem.dtype == jnp.float64 else Status.LOW_PRECISION
-    return first_fault((sound & ~settled, out_of_stages), (~sound | ~accurate, Status.LOW_PRECISION))
-
-
-def judge(design: Design, gathered: Gathered, outcome: Outcome, budgeted: bool, tolerance: Any) -> Array:
-    problem, fit = design.problem, gathered.fit
-    if problem.exact:
-        return judge_exact(problem, outcome.sound, outcome.settled, outcome.accurate)
-    unsettled, poor = outcome.sound & ~outcome.settled, ~outcome.sound | ~outcome.accurate
-    whole_cost = fit.typical_cost(design) + fit.constant(design) + outcome.rebated
-    rounding = tuning.ROUNDING_MISFIT * jnp.finfo(problem.dtype).eps * whole_cost
-    # Noise calls for bold exploration, beside whose cost a bend that biases the gain would look small.
-    share = fit.value(design) / fit.typical_cost(design) if budgeted and problem.noisy else 1
-    if not budgeted:
-        share = jnp.maximum(tolerance / tolerances.SIMULATOR_TOLERANCE, 1)
-    misfit, rounded = _misfit(design, gathered, budgeted) > tuning.MISFIT * share, fit.residual <= rounding
-    return first_fault(
-        (gathered.hopeless & (not problem.linear), Status.ENDED_EARLY),
-        (outcome.concave & (~misfit | problem.noisy), Status.NOT_CONVEX),
-        (misfit & rounded, Status.LOW_PRECISION),
-        (misfit, Status.UNEXPECTED_NOISE if problem.noisy and not budgeted else Status.NOT_QUADRATIC),
-        (unsettled & outcome.at_limit, Status.TOO_SHORT),
-        (poor & (budgeted or problem.noisy), Status.TOO_NOISY),
-        (unsettled, Status.NOT_CONVERGED),
-        (~outcome.sound & rounded, Status.NOT_CONVEX),
-        (poor & rounded, Status.LOW_PRECISION),
-        (poor, Status.NOT_QUADRATIC),
-    )
-
-
-def look_for_noise(conclusion: Conclusion, stage: Stage, gain: Array, spread: Array, alive: Array) -> Conclusion:
-    """Tell whether a misfit is noise that nobody declared, by playing a few episodes several times.
-
-    Either a repeat costs something else, or the seed fixes the noise and each episode's cost has the same curvature.
-    """
-    problem, oracle = stage.problem, stage.oracle
-    if stage.plan.open_horizon:  # long enough for the input to meet what is not linear
-        oracle = oracle.ahead(gain, jnp.array(_TEST_STEPS - 1, problem.dtype), jnp.array(True))
-    members = np.repeat(np.arange(_TEST_EPISODES, dtype=np.int32), len(_TEST_OFFSETS))
-    offsets = np.tile(_TEST_OFFSETS, _TEST_EPISODES).astype(problem.dtype)[:, None] * spread.sum(axis=1)[None]
-
-    def test(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        def query(member: Array, offset: Array) -> Array:
-            noise = stage.stream.at(state[0], 1 + member).channel(
-                SIDE_QUERIES
-            )  # tied to the loop, so only played in it
-            return oracle.play(oracle.draw(noise), gain, offset, 0)[1]
-
-        up, level, down, up_again = oracle.loops.map(query, jnp.asarray(members), offsets).reshape(_TEST_EPISODES, -1).T
-        curvatures, allowed = up + down - 2 * level, tuning.PARABOLA * norm(jnp.hypot(up - level, down - level))
-        return state[0] - 1, (norm(up - up_again) > allowed) | (norm(curvatures - curvatures.mean()) < allowed)
-
-    tests = (alive & (conclusion.status == Status.NOT_QUADRATIC.value)).astype(jnp.int32)
-    _, noisy = stage.while_loop(lambda state: state[0] > 0, test, (tests, jnp.array(False)))
-    queries = NOISE_TEST_QUERIES * tests
-    return conclusion._replace(
-        status=jnp.where(noisy, Status.UNEXPECTED_NOISE.value, conclusion.status),
-        queries=conclusion.queries + queries,
-        simulated_steps=conclusion.simulated_steps + queries.astype(problem.dtype) * oracle.steps,
-    )
+def _rounding(memory: Memory, result: StageResult, stage: LeastSquaresStage) -> Array:
+    """The largest residual that rounding explains. Each step's cost was rounded before the offset was taken off it."""
+    design, fit = stage.plan.design, result.data.fit
+    offsets = jnp.abs(terminal_cost.cost_offset(memory, stage)) * jnp.sqrt(stage.oracle.steps)
+    whole_cost = fit.typical_cost(design) + fit.constant(design) + offsets
+    return tuning.SUM_ROUNDINGS * jnp.finfo(whole_cost.dtype).eps * whole_cost

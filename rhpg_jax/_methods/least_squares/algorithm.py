@@ -146,7 +146,7 @@ class LeastSquares(Method[LeastSquaresPlan, Memory, _State]):
             error=decision.error,
             slowest=decision.slowest,
             repeats=jnp.where(decision.last, 1, search.hold.steps),
-            restart=search.hold.alone & ~decision.last if plan.open_horizon else None,
+            restart=~decision.last & search.hold.alone if plan.open_horizon else None,
             queries=spent.queries,
             simulated_steps=spent.steps,
         )

@@ -26,7 +26,7 @@ class Hold(NamedTuple):
     """How the newest gain enters the next stage's rollouts."""
 
     steps: Array
-    alone: ArrayLike = False  # whether the earlier gains are dropped from behind it
+    alone: Array | bool = False  # whether the earlier gains are dropped from behind it
 
 
 class Search(NamedTuple):

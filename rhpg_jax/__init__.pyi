@@ -1,4 +1,5 @@
 from . import studies, theory
+from ._controllers.controller import Controller
 from ._evaluation.evaluate import Evaluation, evaluate
 from ._files.plants import load_plant
 from ._files.results import load_result, save_result
@@ -16,6 +17,7 @@ from ._problems.python.python_simulator import PythonSimulator
 from ._problems.simulator import Simulator
 from ._problems.wrappers.integral_action import IntegralAction
 from ._problems.wrappers.output_feedback import OutputFeedback
+from ._problems.wrappers.worst_case import WorstCase
 from ._protocols.result import Result
 from ._solver.solve import solve
 from ._status import Status
@@ -23,6 +25,7 @@ from ._version import __version__
 
 __all__ = [
     "LQR",
+    "Controller",
     "DiscountAnnealing",
     "Evaluation",
     "GradientMethod",
@@ -38,6 +41,7 @@ __all__ = [
     "Simulator",
     "Status",
     "TwoPoint",
+    "WorstCase",
     "__version__",
     "dare",
     "evaluate",

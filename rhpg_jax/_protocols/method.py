@@ -80,9 +80,9 @@ class Report(NamedTuple):
     """What one call of `_begin` or `_step` achieved."""
 
     gain: Array  # (m, n)
-    queries: Array
-    status: Array  # anything but OK ends the run
-    progress: Array  # the share of the stage that is done; 1 ends it
+    queries: ArrayLike = 0  # those that this call made
+    status: ArrayLike = 0  # anything but OK ends the run
+    progress: ArrayLike = 0.0  # the share of the stage that is done; 1 ends it
     simulated_steps: Array | None = None  # by default `Oracle.steps` for each query
 
 

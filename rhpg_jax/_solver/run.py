@@ -161,11 +161,11 @@ class Driver:
 
     def _absorb(self, tally: Tally, state: PyTree, report: Report, stage: Stage) -> Learner:
         """Enter a report in the books."""
-        steps = report.simulated_steps
+        steps, status = report.simulated_steps, jnp.asarray(report.status, jnp.int32)
         if steps is None:
-            steps = report.queries.astype(self.dtype) * stage.oracle.steps
-        tally = tally.charge(report.queries, steps)._replace(gain=report.gain, status=report.status)
-        return Learner(state, tally, report.progress.astype(self.dtype))
+            steps = jnp.asarray(report.queries, self.dtype) * stage.oracle.steps
+        tally = tally.charge(report.queries, steps)._replace(gain=report.gain, status=status)
+        return Learner(state, tally, jnp.asarray(report.progress, self.dtype))
 
     def _tail(self, depth: Array, run: Run) -> Tail:
         return Tail(run.gains, run.repeats if self.plan.open_horizon else None, depth, run.summary)

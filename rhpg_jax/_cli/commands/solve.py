@@ -31,7 +31,7 @@ from rhpg_jax._methods.rhpg.one_point import OnePoint
 from rhpg_jax._methods.rhpg.two_point import TwoPoint
 from rhpg_jax._plotting import save_figure
 from rhpg_jax._problems.lqr import LQR
-from rhpg_jax._problems.wrappers.wrappers import OutputFeedback
+from rhpg_jax._problems.wrappers.output_feedback import OutputFeedback
 from rhpg_jax._protocols.method import Method
 from rhpg_jax._solver.solve import solve
 from rhpg_jax._status import Status
@@ -82,7 +82,11 @@ def run(arguments: argparse.Namespace) -> int:
     if learnt is not problem:
         controller = result.controller
         matrices = controller.state_space()._asdict()
-        report |= {"convention": _on_history(controller.window), "window": controller.window, "controller": matrices}
+        report |= {
+            "convention": _on_history(controller.window or 1),
+            "window": controller.window,
+            "controller": matrices,
+        }
     print(strict_json(report) if arguments.json else _describe(report, plant))
     if arguments.out:
         notes = {key: report[key] for key in ("plant", "method", "seed")}

@@ -18,7 +18,13 @@ from rhpg_jax._files.readers.matlab_values import INSTALL, quietly
 
 _CODE_PAGES = ("cp1252", "cp932", "gbk", "cp950")
 _SAVE_AGAIN = "In Octave, save it again with save -text or save -v7."
+_SAVE_AS_CSV = "is a spreadsheet or another office document. Save its table as CSV."
+_OPENING = 2**14  # the bytes that tell a file's format
+_SPREADSHEET = re.compile(rb"\[Content_Types\]\.xml|opendocument")
+_TWO_NUMBERS = re.compile(rb'\d"?[,;\t| ]{1,40}"?[-+]?\d')
 _OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": _SAVE_AS_CSV,
+    b"PAR1": "is a Parquet file. Save its table as CSV.",
     b"\x93NUMPY": "holds one unnamed array. Save named ones with numpy.savez(path, A=A, B=B, ...).",
     b"Octave-1-": f"is in Octave's binary format. {_SAVE_AGAIN}",
     b"\x89HDF": f"is an HDF5 file without the header of MATLAB v7.3. {_SAVE_AGAIN}",
@@ -28,6 +34,18 @@ _OTHER_FORMATS = {
 
 def read_variables(path: Path, max_bytes: float = MAX_PLANT_BYTES) -> dict[str, Any]:
     """The file's variables by name. The content, not the suffix, tells the format."""
+    content = read_content(path, max_bytes)
+    if is_table(path, content) and _has_rows_of_numbers(content):
+        raise ValueError(
+            f"{path} is a table of numbers, not a file with named matrices. If it is a log of a plant's inputs and "
+            "outputs, fit a model to it: rhpg-jax fit FILE --inputs ... --outputs ..., or load_log and fit in Python. "
+            "If MATLAB's save -ascii wrote it, leave out -ascii."
+        )
+    return variables_in(path, content, max_bytes)
+
+
+def read_content(path: Path, max_bytes: float) -> bytes:
+    """The file's bytes, unpacked if it is gzipped."""
     if path.is_dir():
         raise ValueError(f"{path} is a folder; give one file.")
     most = -1 if math.isinf(max_bytes) else int(max_bytes) + 1  # a pipe has no size to ask for
@@ -38,10 +56,24 @@ def read_variables(path: Path, max_bytes: float = MAX_PLANT_BYTES) -> dict[str, 
     if content.startswith(b"\x1f\x8b"):
         with damage_explained(path, "a gzip"), gzip.open(io.BytesIO(content)) as unpacked:
             Budget(max_bytes).charge(len(content := unpacked.read(most)))
-    return _read_content(path, content, Budget(max_bytes))
+    return content
 
 
-def _read_content(path: Path, content: bytes, budget: Budget) -> dict[str, Any]:
+def is_table(path: Path, content: bytes) -> bool:
+    """Whether it is text, and neither JSON nor Octave's."""
+    opening = _opening(content)
+    is_binary = (
+        content.startswith((*_OTHER_FORMATS, b"PK\x03", b"PK\x05")) or _is_version_5(content) or 0 in opening[:4]
+    )
+    if is_binary or path.suffix.lower() in (".npz", ".json") or re.match(rb"MATLAB \d\.\d MAT", content):
+        return False
+    return not (re.match(rb'\{\s*["}]', opening) or octave.VARIABLE.search(opening))
+
+
+def variables_in(path: Path, content: bytes, max_bytes: float) -> dict[str, Any]:
+    budget = Budget(max_bytes)
+    if content.startswith(b"PK") and _SPREADSHEET.search(content[:_OPENING] + content[-_OPENING:]):
+        raise ValueError(f"{path} {_SAVE_AS_CSV}")
     for mark, complaint in _OTHER_FORMATS.items():
         if content.startswith(mark):
             raise ValueError(f"{path} {complaint}")
@@ -49,11 +81,11 @@ def _read_content(path: Path, content: bytes, budget: Budget) -> dict[str, Any]:
         return _read_hdf5(path, content, budget)
     if content.startswith(b"PK") or path.suffix.lower() == ".npz":
         return _read_npz(path, content, budget)
-    if content[126:128] in matlab.BYTE_ORDERS and 0 in content[124:126] and 0 not in content[:4]:
+    if _is_version_5(content):
         return matlab.read_version_5(path, content, budget)
     if content.startswith(b"MATLAB"):
         raise ValueError(f"{path} is damaged: its MATLAB header is cut short or altered.")
-    opening = _as_plain_bytes(content[:4096]).lstrip()
+    opening = _opening(content)
     if opening.startswith((b"#", b"%")) and octave.VARIABLE.search(text := _as_plain_bytes(content)):
         return octave.read_octave_text(path, text, budget)
     if path.suffix.lower() != ".mat" or not content or opening.startswith(b"{"):
@@ -63,6 +95,20 @@ def _read_content(path: Path, content: bytes, budget: Budget) -> dict[str, Any]:
     raise ValueError(
         f"{path} is not a MATLAB or Octave file with named variables. If save -ascii wrote it, leave out -ascii."
     )
+
+
+def _has_rows_of_numbers(content: bytes) -> bool:
+    lines = _opening(content).splitlines()
+    rows = [line for line in lines if _TWO_NUMBERS.search(line) and not re.search(rb"[\[\]{}=]", line)]
+    return len(rows) > 1
+
+
+def _is_version_5(content: bytes) -> bool:
+    return content[126:128] in matlab.BYTE_ORDERS and 0 in content[124:126] and 0 not in content[:4]
+
+
+def _opening(content: bytes) -> bytes:
+    return _as_plain_bytes(content[:_OPENING]).lstrip()
 
 
 def _as_plain_bytes(content: bytes) -> bytes:

@@ -2,8 +2,9 @@
 
 from typing import Any
 
+from rhpg_jax._files.names import listed
 from rhpg_jax._files.workspace.evidence import Dynamics, Twins, concrete_dynamics
-from rhpg_jax._files.workspace.variables import Scope, Variables, flag, listed, same
+from rhpg_jax._files.workspace.variables import Scope, Variables, flag, same
 
 _MOST_COMPARED = 20
 

@@ -7,11 +7,11 @@ from typing import Any, NoReturn
 import numpy as np
 
 from rhpg_jax._core.pytree import is_traced
-from rhpg_jax._files.names import MEANINGS
+from rhpg_jax._files.names import MEANINGS, listed
 from rhpg_jax._files.readers.contents import NotAMatrix
 from rhpg_jax._files.workspace.evidence import Dynamics, concrete_dynamics, solves_riccati
 from rhpg_jax._files.workspace.home import find_home
-from rhpg_jax._files.workspace.variables import Scope, Variable, Variables, flag, listed, same
+from rhpg_jax._files.workspace.variables import Scope, Variable, Variables, flag, same
 
 _SPELLINGS = {"terminal": ("terminal", "Q_N", "QN", "Qf", "Q_f")}
 _PART_OF_A_PLANT = {"a", "b", "c", "d", "q", "r", "s", "n", "m", "dt", "ts", "continuous", "discrete", "terminal"}

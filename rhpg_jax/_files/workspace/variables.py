@@ -9,10 +9,8 @@ import numpy as np
 
 from rhpg_jax._core import checks
 from rhpg_jax._files.limits import MAX_DIMENSION, MAX_PARTS
-from rhpg_jax._files.names import plain_text
+from rhpg_jax._files.names import listed, plain_text
 from rhpg_jax._files.readers.contents import Items, NotAMatrix, System, Unreadable, Workspace, items, unwrapped
-
-_LISTED = 40
 
 
 class Scope:
@@ -138,10 +136,6 @@ class Variables:
 def same(first: Any, second: Any) -> bool:
     """Whether two arrays, either of which may be None, are equal."""
     return np.array_equal(first, second)
-
-
-def listed(things: list[Any]) -> str:
-    return ", ".join(map(str, things[:_LISTED])) + (", ..." if len(things) > _LISTED else "")
 
 
 def flag(role: str, value: Any) -> str:

@@ -1,0 +1,1 @@
+"""From a logged file to a `Log`. Start with `load.py`."""

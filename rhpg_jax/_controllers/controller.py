@@ -4,16 +4,20 @@ u = clip(feedforward - K (y, memory))
 memory' = (the observer's next state, the sums plus the tracked errors)
 """
 
-import dataclasses
+import os
+from pathlib import Path
 from types import ModuleType
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rhpg_jax._controllers.c_header import Law, c_header, prefix_for
+from rhpg_jax._controllers.labels import Labels
 from rhpg_jax._controllers.limits import Limits, make_limits
 from rhpg_jax._controllers.wiring import Wiring, apply, library_of
+from rhpg_jax._core.atomic import write_atomically
 from rhpg_jax._core.pytree import Pytree, frozen, is_traced
 from rhpg_jax._core.types import AnyArray, Numbers
 
@@ -27,15 +31,6 @@ class StateSpace(NamedTuple):
     B: np.ndarray
     C: np.ndarray
     D: np.ndarray
-
-
-@dataclasses.dataclass(frozen=True)
-class Labels:
-    """What is known of the signals. It changes no number, and goes into files and C headers."""
-
-    inputs: tuple[str, ...] = ()
-    outputs: tuple[str, ...] = ()
-    dt: float | None = None  # the sample time, in seconds
 
 
 @frozen
@@ -131,6 +126,48 @@ class Controller(Pytree):
         return StateSpace(
             both[..., :size, :size], both[..., :size, size:], both[..., size:, :size], both[..., size:, size:]
         )
+
+    def to_c(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        name: str | None = None,
+        dtype: Literal["double", "float"] = "double",
+        overwrite: bool = False,
+    ) -> None:
+        """Write one C99 header that does what `reset` and `step` do, with the limits and the setpoint.
+
+        It is valid C++ too, includes nothing and allocates nothing. Its first comment shows how to call it.
+
+        Args:
+            path: a file name that ends in .h.
+            name: what the header's names begin with, as in `name_step`. By default it comes from the file's name.
+            dtype: the C type of all numbers.
+            overwrite: replace an existing file rather than raise `FileExistsError`.
+
+        >>> import jax, pathlib, tempfile, rhpg_jax as rhpg
+        >>> controller = rhpg.solve(rhpg.LQR(2, 1, 1, 1), rhpg.LeastSquares(), jax.random.key(0)).controller
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     controller.to_c(path := pathlib.Path(folder, "motor.h"), dtype="float")
+        ...     print("void motor_step(" in path.read_text())
+        True
+        """
+        file = Path(path)
+        if file.suffix not in (".h", ".hpp"):
+            raise ValueError(f"{file} must end in .h, since it is a C header.")
+        if dtype not in ("double", "float"):
+            raise ValueError(f'dtype must be "double" or "float", but it is {dtype!r:.60}.')
+        if self.K.ndim > 2:
+            raise ValueError(
+                f"This is one controller for each of the runs {self.K.shape[:-2]}, and a header holds one. Take the "
+                "first with jax.tree.map(lambda array: array[0], controller)."
+            )
+        law = Law(*jax.device_get((self.K, self.feedforward, self._wiring, self._limits)))
+        text = c_header(law, self._labels, prefix_for(file.stem, name), np.float32 if dtype == "float" else np.float64)
+        write_atomically(file, text.encode(), overwrite=overwrite)
+
+    def _of_run(self, index: tuple[int, ...]) -> "Controller":
+        return jax.tree.map(lambda leaf: leaf[index], self)
 
     def _advance(self, memory: AnyArray, y: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The law itself, on checked arrays."""

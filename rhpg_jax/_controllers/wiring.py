@@ -92,8 +92,8 @@ class Wiring(Pytree):
     @classmethod
     def plain(cls, gain: AnyArray) -> "Wiring":
         """Of a gain (..., m, n) on the state."""
-        m, n = gain.shape[-2:]
-        return cls(1, m, np.zeros((0, n), gain.dtype), np.zeros(0, gain.dtype))
+        *runs, m, n = gain.shape
+        return cls(1, m, np.zeros((*runs, 0, n), gain.dtype), np.zeros((*runs, 0), gain.dtype))
 
     @property
     def observer(self) -> Window | KalmanFilter:

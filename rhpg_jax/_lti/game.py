@@ -4,6 +4,8 @@ x' = Ax + Bu + Gw, and a step costs gamma^2 w'w less. The stacked input weight i
 equation is the usual one, and its solution is a saddle point exactly if a controller can meet gamma.
 """
 
+import contextlib
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,7 +14,7 @@ from rhpg_jax._core.pytree import is_traced
 from rhpg_jax._core.types import AnyArray
 from rhpg_jax._lti.host import in_float64, spectral_radius
 from rhpg_jax._lti.model import Model
-from rhpg_jax._lti.newton import solve_by_newton
+from rhpg_jax._lti.newton import policy_iteration, solve_by_newton
 from rhpg_jax._lti.riccati import doubling, newton, raised, stabilizing_solution
 from rhpg_jax._lti.weights import is_definite
 from rhpg_jax._numerics.linalg import steps_to_rest
@@ -63,3 +65,18 @@ def saddle_point(game: Model, maximizers: int) -> tuple[np.ndarray, np.ndarray] 
         return None
     K = game.greedy_gain(P)
     return (K, P) if spectral_radius(without_disturbance(game, maximizers), K[:-maximizers]) < 1 else None
+
+
+def worst_cost(game: Model, K: np.ndarray) -> np.ndarray | None:
+    """The cost matrix of the controller's gain K (m, n) against its worst disturbance; None if it misses gamma.
+
+    On the host, for a game from `stack`.
+    """
+    m = len(K)
+    plant = without_disturbance(game, len(game.R) - m)
+    reply = Model(plant.closed_loop(K), game.B[:, m:], plant.step_weight(K), game.R[m:, m:], game.S[:, m:])
+    with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        P = policy_iteration(reply, np.zeros_like(game.Q))  # from w = 0 the cost only rises
+        if P is not None and is_definite(-reply.curvature(P)):
+            return P
+    return None

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.experimental
 import numpy as np
 
 from rhpg_jax._lti.model import Model
 from rhpg_jax._lti.riccati import riccati_step, solve_riccati
+from rhpg_jax._tracing import hooks
 from rhpg_jax._tracing.surroundings import self_contained
 
 _MAX_DOUBLINGS = 64
@@ -20,12 +20,11 @@ _MAX_NEWTON_STEPS = 8
 @contextlib.contextmanager
 def float64_on_cpu() -> Iterator[None]:
     """For JAX code, in this thread and this block. If JAX_PLATFORMS leaves out the CPU, the default device serves."""
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # JAX 0.7
     try:
         device = jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         device = None
-    with home.enable_x64(True), jax.default_device(device):
+    with hooks.thread_setting("enable_x64", True), jax.default_device(device):
         yield
 
 

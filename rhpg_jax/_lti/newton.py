@@ -29,7 +29,7 @@ def solve_by_newton(model: Model) -> np.ndarray | None:
         warnings.simplefilter("ignore")
         for start in _starts(model):
             with contextlib.suppress(np.linalg.LinAlgError):
-                if (P := _policy_iteration(model, start)) is not None:
+                if (P := policy_iteration(model, start)) is not None:
                     return P
     return None
 
@@ -48,7 +48,7 @@ def _starts(model: Model) -> Iterator[np.ndarray]:
                 yield P
 
 
-def _policy_iteration(model: Model, P: np.ndarray) -> np.ndarray | None:
+def policy_iteration(model: Model, P: np.ndarray) -> np.ndarray | None:
     """None if a gain on the way does not stabilise, or if the gains do not settle."""
     for _ in range(_NEWTON_STEPS):
         K = model.greedy_gain(P)

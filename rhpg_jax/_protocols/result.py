@@ -172,7 +172,8 @@ class Result(Pytree, HasStatus):
     @self_contained
     def controller(self) -> Controller:
         """The gain as something to run, with any memory that it needs: a window, a Kalman filter, sums."""
-        controller = self._controller or Controller(self.K, self.feedforward, self._wiring or Wiring.plain(self.gains))
+        K = self.K
+        controller = self._controller or Controller(K, self.feedforward, self._wiring or Wiring.plain(K))
         return controller if is_traced(controller) else jax.device_get(controller)
 
     @property

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: study test lint
+.PHONY: study test lint docs
 
 study: $(VENV)/.installed
 	$(BIN)/rhpg-jax study $(ARGS)
@@ -15,6 +15,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site docs build/site
+	@echo "The manual is in build/site/index.html"
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,8 +1,10 @@
 from . import studies, theory
 from ._controllers.controller import Controller
 from ._evaluation.evaluate import Evaluation, evaluate
+from ._files.logs.load import load_log
 from ._files.plants import load_plant
 from ._files.results import load_result, save_result
+from ._identification.log import Log
 from ._lti.riccati import RiccatiSolution, dare
 from ._methods.identify.algorithm import Identify
 from ._methods.least_squares.algorithm import LeastSquares
@@ -32,6 +34,7 @@ __all__ = [
     "Identify",
     "IntegralAction",
     "LeastSquares",
+    "Log",
     "OnePoint",
     "OutputFeedback",
     "PolicyGradient",
@@ -46,6 +49,7 @@ __all__ = [
     "dare",
     "evaluate",
     "from_gymnasium",
+    "load_log",
     "load_plant",
     "load_result",
     "save_result",

@@ -29,9 +29,10 @@ def test_version():
 
 
 @pytest.mark.parametrize("module", [rhpg, rhpg.theory, rhpg.studies])
-def test_the_reference_lists_every_export(module):
-    reference = (ROOT / "docs/reference.md").read_text()
-    assert [name for name in module.__all__ if f"`{name}" not in reference] == []
+def test_every_export_has_a_docstring_for_the_reference(module):
+    assert f"<!-- every public name of {module.__name__} -->" in next((ROOT / "docs").rglob("api.md")).read_text()
+    members = [getattr(module, name) for name in module.__all__ if name != "__version__"]
+    assert [member for member in members if not vars(member).get("__doc__", member.__doc__)] == []
 
 
 def test_every_status_is_explained():

@@ -80,10 +80,14 @@ def estimate_model(
         fit = _choose_order(_first_models(batches, range(1, highest_order + 1), feedthrough), batches, feedthrough)
     else:
         fit = refine(_first_models(batches, range(order, order + 1), feedthrough)[order], batches, feedthrough)
-    model, covariance = _with_usable_filter(fit, len(batches[0].y))
-    covariance = covariance * np.outer(scaling.y_spread, scaling.y_spread)
-    bic = _bic(fit, batches, feedthrough)
-    return Estimate(scaling.to_own_units(model), covariance, bic, fit, batches, scaling, feedthrough)
+    return _conclude(fit, batches, scaling, feedthrough)
+
+
+def refit(estimate: Estimate, experiments: Sequence[Experiment]) -> Estimate:
+    """The model of the same order for other experiments, such as more of them, sought from the one that there is."""
+    batches = make_batches(experiments, estimate.scaling)
+    start = _stable_start(estimate.fit.model, batches, estimate.fit.noise_factor)
+    return _conclude(refine(start, batches, estimate.feedthrough), batches, estimate.scaling, estimate.feedthrough)
 
 
 def plausible_models(estimate: Estimate, count: int, rng: np.random.Generator) -> list[InnovationModel]:
@@ -165,11 +169,13 @@ def _stable_start(model: InnovationModel, batches: Sequence[Batch], noise_factor
     return evaluate_likelihood(_with_poles_within(model, noise_factor, 1.0), batches, noise_factor)
 
 
-def _with_usable_filter(fit: Likelihood, longest: int) -> tuple[InnovationModel, np.ndarray]:
-    """The model with a filter that forgets its start, even if there is no noise; and its innovations' covariance."""
-    radius = 1 - 1 / max(longest, TUNING.least_memory)
+def _conclude(fit: Likelihood, batches: list[Batch], scaling: Scaling, feedthrough: bool) -> Estimate:
+    """In the units of the data, and with a filter that forgets its start even if the plant has no noise."""
+    radius = 1 - 1 / max(len(batches[0].y), TUNING.least_memory)
     model = _with_poles_within(fit.model, fit.noise_factor, radius, TUNING.least_process_noise)
-    return model, fit.noise_factor @ fit.noise_factor.T
+    noise_factor = scaling.y_spread[:, None] * fit.noise_factor
+    bic = _bic(fit, batches, feedthrough)
+    return Estimate(scaling.to_own_units(model), noise_factor @ noise_factor.T, bic, fit, batches, scaling, feedthrough)
 
 
 def _with_poles_within(

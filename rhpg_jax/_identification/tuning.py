@@ -46,5 +46,55 @@ class Tuning(NamedTuple):
     # Directions whose share of a matrix is below this are rounding errors.
     rank_tolerance: float = 1e-13
 
+    # The share of a log that is fitted before the test, as is usual. Of this many logs, whole ones are held out.
+    training_share: float = 0.7
+    many_logs: int = 10
+    # The order and the delays are chosen from at most this many rows. All rows then refine the parameters.
+    structure_rows: int = 50_000
+    # Limits that keep a fit to minutes: inputs and outputs in all, and an order that is given.
+    most_signals: int = 24
+    highest_given_order: int = 50
+    # Logs whose sample times differ by less than this are of one plant: a clock's jitter moves the mean that much.
+    sample_time_tolerance: float = 0.02
+    # A signal whose mean is below this share of its spread was logged as a deviation, so its operating point is zero.
+    negligible_mean: float = 0.25
+
+    # Each step of delay is a state, and the design's work grows as the cube of their number.
+    longest_delay: int = 200
+    # The first guess of a delay uses this many past outputs, and at most as many inputs: enough for a few noisy lags.
+    delay_search_lags: int = 10
+    # A slow plant's first response is lost in the noise, so the guess may be off by a few steps.
+    delay_slack: int = 3
+
+    # An input is explained from this many past steps, which covers PID and most observers.
+    excitation_lag: int = 20
+    # An input needs this share of variation that nothing else explains. Rounding to three digits leaves a tenth of it.
+    least_own_variation: float = 0.02
+    # An input that stays the same in this share of the steps is made of steps. A random binary signal does so in half.
+    held_share: float = 0.25
+    # In BIC's prices, for each past step that the input depends on: how much simpler feedthrough must be than feedback.
+    # Two descriptions of one process differ by a few prices a lag, only because both are cut off.
+    evidence_per_lag: float = 4.0
+
+    # A simulation runs unbroken if noise would carry the plant less than this many of its spreads away. A plant in open
+    # loop stays within one. Otherwise it is restarted when that drift reaches the second share.
+    largest_drift: float = 2.0
+    restart_drift: float = 0.3
+    # A move of an input counts as a change from this share of its spread.
+    least_change: float = 0.25
+    # The best initial state can mimic the response to one change. With many, errors can be told from noise.
+    least_changes: int = 2
+    many_changes: int = 20
+    # A simulation with this score explains nine tenths of the variance.
+    good_score: float = 70.0
+    # Errors are taken for noise up to this multiple of what the model expects, which allows for a slow disturbance.
+    largest_error_ratio: float = 1.5
+    # A likelihood ratio of e^5 in favour of the inputs having their fitted effect.
+    least_input_evidence: float = 10.0
+
+    # With this many draws, a share of 95% has a standard error of 1.5%.
+    plausible_models: int = 200
+    least_stable_share: float = 0.95
+
 
 TUNING = Tuning()

@@ -41,6 +41,11 @@ class Windows(NamedTuple):
         width = self.m + self.p
         return self.factor[:, 1 + newest * width : 1 + (newest + lag) * width]
 
+    def past_inputs(self, inputs: Sequence[int]) -> np.ndarray:
+        """The columns of these inputs, from step t - 1 backwards."""
+        steps = self.past(self.lag).reshape(len(self.factor), self.lag, -1)
+        return steps[:, :, list(inputs)].reshape(len(steps), -1)
+
     def given(self, feedthrough: bool) -> np.ndarray:
         """What explains y[t] besides the past: the constant, and u[t] if there is feedthrough."""
         return self.factor[:, : 1 + self.m * feedthrough]
@@ -92,14 +97,16 @@ def regress(targets: np.ndarray, *regressors: np.ndarray) -> tuple[list[np.ndarr
     return np.split(coefficients.T, ends[:-1], axis=1), targets - stacked @ coefficients
 
 
-def lag_criteria(windows: Windows, targets: np.ndarray, given: np.ndarray, penalty: float) -> np.ndarray:
-    """An information criterion for each lag from 0 up, of the regression of `targets` on `given` and the past.
+def lag_criteria(
+    windows: Windows, targets: np.ndarray, given: np.ndarray, past: np.ndarray, penalty: float
+) -> np.ndarray:
+    """An information criterion for each lag from 0 up, of the regression of `targets` on `given` and `past`.
 
     It is -2 log likelihood plus `penalty` for each coefficient: 2 gives AIC, and the log of the count gives BIC.
     """
     count = targets.shape[1]
-    rotated = compress(np.hstack([given, windows.past(windows.lag), targets]))[:, -count:]
-    sizes = given.shape[1] + (windows.m + windows.p) * np.arange(windows.lag + 1)
+    rotated = compress(np.hstack([given, past, targets]))[:, -count:]
+    sizes = given.shape[1] + past.shape[1] // windows.lag * np.arange(windows.lag + 1)
     deviances = [windows.rows * log_determinant(rotated[size:]) for size in sizes]
     return deviances + penalty * count * sizes
 
@@ -110,4 +117,5 @@ def log_determinant(residuals: np.ndarray) -> float:
 
 
 def lag_by_aic(windows: Windows, feedthrough: bool) -> int:
-    return 1 + int(lag_criteria(windows, windows.y, windows.given(feedthrough), 2.0)[1:].argmin())
+    criteria = lag_criteria(windows, windows.y, windows.given(feedthrough), windows.past(windows.lag), 2.0)
+    return 1 + int(criteria[1:].argmin())

@@ -1,0 +1,84 @@
+"""Where the inputs of a log came from: whether they vary enough by themselves, and whether they were fed back."""
+
+import enum
+from collections.abc import Sequence
+
+import numpy as np
+
+from rhpg_jax._identification.log import Experiment
+from rhpg_jax._identification.signals import is_constant, spread
+from rhpg_jax._identification.tuning import TUNING
+from rhpg_jax._identification.varx import Windows, lag_criteria, regress
+
+
+class SameRow(enum.Enum):
+    """Why u[t] and y[t] are related, beyond what the past explains."""
+
+    UNRELATED = enum.auto()
+    FEEDTHROUGH = enum.auto()  # y[t] responds to u[t]
+    FEEDBACK = enum.auto()  # u[t] was computed from y[t]
+
+
+def explain_same_row(windows: Windows, experiments: Sequence[Experiment]) -> SameRow:
+    """Feedthrough and feedback can give the very same data. So it takes evidence that the input was made freely.
+
+    That is either an input that is held while the outputs move and that they do not predict, or a random input that is
+    much simpler to describe without y[t] than with it.
+    """
+    price, past = np.log(windows.rows), windows.past(windows.lag)
+
+    def bic(targets: np.ndarray, present: Sequence[np.ndarray] = (), past: np.ndarray = past) -> np.ndarray:
+        return lag_criteria(windows, targets, np.hstack([windows.constant, *present]), past, price)
+
+    gain_for_y = bic(windows.y).min() - bic(windows.y, [windows.u]).min()
+    if gain_for_y <= price:
+        return SameRow.UNRELATED
+    u_from_past = bic(windows.u)
+    gain_for_u = u_from_past.min() - bic(windows.u, [windows.y]).min()
+    simpler = gain_for_y - gain_for_u > price * (1 + TUNING.evidence_per_lag * windows.m * u_from_past.argmin())
+    unpredicted = bic(windows.u, past=windows.past_inputs(range(windows.m))).min() <= u_from_past.min()
+    held = _share_held(experiments) > TUNING.held_share
+    return SameRow.FEEDTHROUGH if simpler or (held and unpredicted) else SameRow.FEEDBACK
+
+
+def _share_held(experiments: Sequence[Experiment]) -> float:
+    """Of the steps in which an output changed, the share in which the most restless input did not."""
+    changes = [np.diff(u, axis=0)[np.diff(y, axis=0).any(axis=1)] for u, y in experiments]
+    return float((np.concatenate(changes) == 0).mean(axis=0).min())
+
+
+def excitation_fault(
+    windows: Windows, experiments: Sequence[Experiment], names: Sequence[str], feedthrough: bool
+) -> str:
+    """Which input does not vary enough by itself, and why; or nothing."""
+    u = np.concatenate([experiment.u for experiment in experiments])
+    for name, constant in zip(names, is_constant(u), strict=True):
+        if constant:
+            return f"The input {name!r} never changes."
+    for index, name in enumerate(names):
+        others = [other for other in range(windows.m) if other != index]
+        own_past, target = windows.past_inputs([index]), windows.u[:, [index]]
+        other_inputs = np.hstack([windows.u[:, others], windows.past_inputs(others)])
+        everything = np.hstack([windows.u[:, others], windows.past(windows.lag), *([] if feedthrough else [windows.y])])
+        if _is_determined(target, [windows.constant], windows.u[:, others]) or _is_determined(
+            target, [windows.constant, own_past], other_inputs
+        ):
+            return f"The input {name!r} moves together with {' and '.join(repr(names[other]) for other in others)}."
+        if _is_determined(target, [windows.constant, own_past], everything):
+            return f"The input {name!r} follows from the outputs, as under feedback with nothing added to it."
+        if _is_one_frequency(u[:, index]):
+            return f"The input {name!r} holds one frequency only, as a sine or a ramp does."
+    return ""
+
+
+def _is_determined(target: np.ndarray, known: list[np.ndarray], further: np.ndarray) -> bool:
+    """Whether the further regressors explain nearly all that the known ones leave of the target."""
+    before, after = (np.linalg.norm(regress(target, *blocks)[1]) for blocks in (known, [*known, further]))
+    return bool(after < TUNING.least_own_variation * before)
+
+
+def _is_one_frequency(signal: np.ndarray) -> bool:
+    """Whether nearly all the power lies under one peak. A Hann window spreads a sine over two bins either side."""
+    power = np.abs(np.fft.rfft(np.hanning(len(signal)) * (signal - signal.mean()) / spread(signal[:, None]))) ** 2
+    elsewhere = np.abs(np.arange(len(power)) - power.argmax()) > 3
+    return bool(power[elsewhere].sum() < TUNING.least_own_variation**2 * power.sum())

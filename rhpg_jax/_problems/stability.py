@@ -1,52 +1,98 @@
-"""Whether a gain brings a simulator to rest. The plant looks at its own states; the learner never does.
+"""The stability check of a simulator. The plant looks at its own states; the learner never does.
 
-The check follows the gaps between episodes. In a stable loop they close, wherever its equilibrium is.
+1. Play some episodes under the gain alone. Does the state jump, and does it come to rest?  (`rest.py`)
+2. Play some more, with random inputs added. Is what the gain sees the whole state?  (`hidden_state.py`)
 """
 
 import abc
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import Array
 
 from rhpg_jax._core.types import PyTree
-from rhpg_jax._numerics.factorizations import one_at_a_time, solve
-from rhpg_jax._numerics.linalg import all_finite, growth_rate, matmul, steps_to_rest
+from rhpg_jax._numerics.linalg import growth_rate, steps_to_rest
 from rhpg_jax._numerics.random_stream import RandomStream
 from rhpg_jax._problems import tuning
+from rhpg_jax._problems.hidden_state import hides_a_state
+from rhpg_jax._problems.rest import comes_to_rest, steps_before_jump
+from rhpg_jax._protocols.oracle import PERTURBATIONS
 from rhpg_jax._protocols.problem import Problem
 from rhpg_jax._status import Status, first_fault
 
-_REFITS = 12  # plausible loops, whose scatter gives the standard error of the growth rate
+
+class Observed(NamedTuple):
+    """An episode of the check, or several on a leading axis. The rows past its end may hold anything."""
+
+    states: Array  # (T, n) before each step: what the policy was shown, and any more that the plant knows
+    inputs: Array  # (T, m) as applied
+    steps: Array  # taken
+    ended_early: Array
 
 
 class Watched(Problem):
     """A problem without a model, whose stability is judged from recorded episodes."""
 
     @abc.abstractmethod
-    def _watch(self, gain: Array, episodes: PyTree, steps: int, limit: ArrayLike) -> tuple[Array, Array]:
-        """Play k episodes, stacked on a leading axis, with u = control(gain, x) for `limit` <= `steps` steps.
-
-        Returns:
-            The states (k, steps, n) that the policy was shown, and how many steps (k,) each episode lasted.
-            The rows after an early end may hold anything.
-        """
+    def _watch(self, episode: PyTree, gain: Array, offsets: Array, steps: Array) -> Observed:
+        """Play u = control(gain, x) + offsets[t], for the first `steps` of `offsets` (T, m)."""
 
     def _check_stability(
         self, gain: Array, stream: RandomStream, steps: Array | None = None, slowest: Array | None = None
     ) -> Array:
-        count, longest = self._description.check_episodes, self._description.check_steps
-        limit = longest if steps is None else steps
-        episodes = jax.vmap(lambda member: self._draw(stream.at(0, member)))(jnp.arange(count, dtype=jnp.int32))
-        states, lengths = self._watch(gain, episodes, longest, limit)
-        stable, rate = comes_to_rest(states, self._description.noisy, limit) if longest > 1 else (False, 0.0)
+        facts, longest = self._description, self._description.check_steps
+        limit = jnp.asarray(longest if steps is None else steps, jnp.int32)
+        streams = jax.vmap(lambda member: stream.at(0, member))(jnp.arange(facts.check_episodes, dtype=jnp.int32))
+        first_excited = facts.check_episodes - facts.excited_episodes
+
+        def play(numbers: slice, offsets: Array) -> Observed:
+            episodes = jax.vmap(self._draw)(jax.tree.map(lambda leaf: leaf[numbers], streams))
+            return jax.vmap(lambda episode, added: self._watch(episode, gain, added, limit))(episodes, offsets)
+
+        free = play(slice(first_excited), jnp.zeros((first_excited, longest, self.m), self.dtype))
+        ended_early = (free.ended_early | (free.steps < limit)).any()
+        smooth = steps_before_jump(free.states, limit)
+        at_rest, rate = comes_to_rest(free.states, facts.noisy, smooth)
+        stable = at_rest & ~ended_early
+
+        excitation = stream.channel(PERTURBATIONS).uniform((facts.excited_episodes, longest, self.m), self.dtype)
+        excited = play(slice(first_excited, None), _excitation_size(free, stable)[None, None] * excitation)
+        hidden = hides_a_state(excited.states, excited.inputs, excitation, _usable_steps(excited, stable))
+        stable &= (jnp.isfinite(excited.inputs).all(axis=2) | ~_before_end(excited)).all()
+
         return first_fault(
-            ((lengths < limit).any(), Status.ENDED_EARLY),
-            (~jnp.array(stable), Status.UNSTABLE),
+            (hidden, Status.HIDDEN_STATE),
+            (ended_early, Status.ENDED_EARLY),
+            (~stable, Status.UNSTABLE),
+            (smooth < limit, Status.STATE_JUMPS),
             (slowest is not None and rate * slowest > -1, Status.NOT_CONVERGED),
         )
+
+
+def _before_end(played: Observed) -> Array:
+    """(episodes, T) whether each step was taken."""
+    return jnp.arange(played.states.shape[1], dtype=jnp.int32)[None] < played.steps[:, None]
+
+
+def _excitation_size(free: Observed, stable: Array) -> Array:
+    """(m,) a share of the range that each input covered by itself, so that the plant meets nothing new."""
+    time = jnp.arange(free.inputs.shape[1], dtype=jnp.int32)[None]
+    counts = (_before_end(free) & (stable | (time < tuning.EARLY_STEPS)))[..., None]
+    counts &= jnp.isfinite(free.inputs)
+    highest = jnp.where(counts, free.inputs, -jnp.inf).max(axis=(0, 1))
+    lowest = jnp.where(counts, free.inputs, jnp.inf).min(axis=(0, 1))
+    return jnp.where(highest > lowest, tuning.EXCITATION * (highest - lowest), tuning.SMALL_INPUT)
+
+
+def _usable_steps(played: Observed, stable: Array) -> Array:
+    """(episodes, T) the states up to each episode's end; in an unstable loop, only until they run away."""
+    time = jnp.arange(played.states.shape[1], dtype=jnp.int32)[None]
+    usable = _before_end(played) & jnp.isfinite(played.states).all(axis=2)
+    distances = jnp.where(usable[..., None], jnp.abs(played.states - played.states[:, :1]), 0)
+    early = distances[:, : tuning.EARLY_STEPS].max(axis=(0, 1), keepdims=True)
+    usable &= stable | ~((distances > tuning.RUNAWAY * early) & (early > 0)).any(axis=2)
+    return time < jnp.where(usable, time.size, time).min(axis=1, keepdims=True)
 
 
 def judge_linear_loop(closed_loop: Array, max_steps: int, slowest: Array | None) -> Array:
@@ -57,45 +103,3 @@ def judge_linear_loop(closed_loop: Array, max_steps: int, slowest: Array | None)
         ((steps > tuning.FLOAT32_STEPS) & (closed_loop.dtype == jnp.float32), Status.LOW_PRECISION),
         (slowest is not None and growth_rate(closed_loop) * slowest > -1, Status.NOT_CONVERGED),
     )
-
-
-def comes_to_rest(states: Array, noisy: bool, steps: ArrayLike | None = None) -> tuple[Array, Array]:
-    """Whether the loop that made these `states` (episodes, T, n) is stable, however slow; and its `growth_rate`.
-
-    Only the first `steps` of each episode count, if that is given.
-    """
-    steps = jnp.asarray(states.shape[1] if steps is None else steps, jnp.int32)
-    played = (jnp.arange(states.shape[1], dtype=jnp.int32) < steps)[None, :, None]
-    states = jnp.where(played, states, 0)
-    gaps = states - states.mean(axis=0, keepdims=True)
-    widest = jnp.abs(gaps).max(axis=(0, 1), keepdims=True)
-    widest = jnp.where(widest > 0, widest, 1)
-    gaps /= widest
-    loops = _fit_loops(gaps, played[:, 1:])
-    rates = jax.vmap(growth_rate)(loops)
-    doubt = tuning.RATE_ERRORS * jnp.sqrt(((jnp.exp(rates[1:]) - jnp.exp(rates[0])) ** 2).mean())
-    doubt += tuning.RATE_ROUNDINGS * jnp.finfo(states.dtype).eps
-    shrinks, grows = jnp.expm1(rates[0]) < -doubt, jnp.expm1(rates[0]) > doubt
-    if noisy:
-        return all_finite(states) & shrinks, rates[0]
-    last_move = (states[:, steps - 1] - states[:, steps - 2]) / widest[0]
-    met = (jnp.abs(gaps[:, steps - 1]) <= tuning.AT_REST).all() & (jnp.abs(last_move) <= tuning.AT_REST).all()
-    # A limit cycle shrinks at first too, but then falls behind the forecast.
-    forecast = lax.fori_loop(jnp.int32(1), steps, lambda _, gap: matmul(gap, loops[0]), gaps[:, 0])
-    on_course = (jnp.abs(gaps[:, steps - 1] - forecast) <= tuning.AT_REST).all()
-    return all_finite(states) & ((met & ~grows) | (shrinks & on_course)), rates[0]
-
-
-def _fit_loops(gaps: Array, moved: Array) -> Array:
-    """(1 + _REFITS, n, n) the M that best explains gap' = gap @ M, then others that are a standard error off."""
-    n, dtype = gaps.shape[2], gaps.dtype
-    before, moves = (jnp.where(moved, rows, 0).reshape(-1, n) for rows in (gaps[:, :-1], jnp.diff(gaps, axis=1)))
-    # Faint extra rows say that a direction in which the episodes never differ dies at once.
-    faint = (0.1 * np.sqrt(jnp.finfo(dtype).eps) * np.eye(n)).astype(dtype)
-    table = jnp.block([[before, moves], [faint, -faint], [np.zeros((n, 2 * n), dtype)]])
-    triangle = one_at_a_time(lambda one: jnp.linalg.qr(one, mode="r"))(table)
-    scatter = triangle[n:, n:] / jnp.sqrt(jnp.maximum((len(gaps) - 1) * moved.sum(dtype=dtype) - n, 1))
-    signs = np.random.default_rng(0).choice([-1, 1], (1 + _REFITS, n, n)).astype(dtype)
-    signs[0] = 0
-    inverse = solve(triangle[:n, :n], jnp.eye(n, dtype=dtype))
-    return jax.vmap(lambda sign: np.eye(n, dtype=dtype) + inverse @ (triangle[:n, n:] + sign @ scatter))(signs)

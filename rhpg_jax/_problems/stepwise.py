@@ -20,7 +20,7 @@ from rhpg_jax._problems.host.apart import is_better_compiled_apart, play_apart
 from rhpg_jax._problems.host.journal import Host, TimeLimitFound
 from rhpg_jax._problems.host.trials import Player, ask_cost, ask_held_cost, ask_recording
 from rhpg_jax._problems.rollout import Plant, hold, record, rollout
-from rhpg_jax._problems.stability import Watched
+from rhpg_jax._problems.stability import Observed, Watched
 from rhpg_jax._protocols.description import Description
 from rhpg_jax._protocols.oracle import Recording
 from rhpg_jax._protocols.problem import Problem, Tail
@@ -39,7 +39,6 @@ class Stepwise(Watched):
     max_steps = 1000
     _host: Host | None = None
     _static: ClassVar[tuple[str, ...]] = ("n", "m", "max_steps")
-    _looks_for_hidden_states: ClassVar[bool] = True  # whether the stability check may give HIDDEN_STATE
 
     def _open(self, episode: PyTree, attempt: int) -> Plant:
         """The episode at its start."""
@@ -94,10 +93,9 @@ class Stepwise(Watched):
         shapes: PyTree = (*rows, self._floats(), jax.ShapeDtypeStruct((), np.int32), jax.ShapeDtypeStruct((), np.bool_))
         return bridge.ask(self._host, ask_recording, Recording(*shapes), episode, gain, offsets, *limits)
 
-    def _watch(self, gain: Array, episodes: PyTree, steps: int, limit: ArrayLike) -> tuple[Array, Array]:
-        no_offsets = jnp.zeros((steps, self.m), self.dtype)
-        recordings = jax.vmap(lambda episode: self._record(episode, gain, no_offsets, limit))(episodes)
-        return recordings.states[:, :-1], jnp.where(recordings.ended_early, 0, recordings.steps)
+    def _watch(self, episode: PyTree, gain: Array, offsets: Array, steps: Array) -> Observed:
+        played = self._record(episode, gain, offsets, steps)
+        return Observed(played.states[:-1], played.inputs, played.steps, played.ended_early)
 
     def _floats(self, *shape: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(shape, self.dtype)

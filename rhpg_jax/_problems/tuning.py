@@ -10,15 +10,46 @@ AT_REST = 0.05
 RATE_ERRORS = 4.0
 # ... and this many roundings, since a loop that neither shrinks nor grows is fitted no better than that.
 RATE_ROUNDINGS = 100.0
+# The scatter of this many plausible loops gives that standard error within a fifth.
+REFITS = 12
+# Gaps below this share of the square root of the precision are too blurred by rounding to show a rate.
+FAINT_ROW = 0.1
+# Under noise the fit spans one of this many parts of an episode: long beside most disturbances, and few rows are lost.
+SPANS = 8
+# A direction has instruments if they pass the usual first-stage F test ...
+FIRST_STAGE_F = 10.0
+# ... with this much to spare, in chi-square. A pole is then known to 0.1, so that a fast one is never in doubt.
+INSTRUMENT_STRENGTH = 100.0
 
-# Clipped inputs, in an environment with a bounded action space.
+# A jump of the state, as when an environment resets itself.
 
-# A run's last episodes show the policy that it ended with; this many hold about one stage of a small plant.
-RECENT_EPISODES = 40
-# One clipped step spoils an episode's cost, so clipping is blamed for a failure if it touched this share of them.
-CLIPPED_EPISODES = 0.25
-# A gain whose inputs are clipped on this share of all steps is not the law that the plant follows.
-CLIPPED_STEPS = 0.5
+# It is a move of this many times the largest of the last few, in most episodes at once. Noise does that to one
+# episode in some hundreds of steps, and to most of them never.
+JUMP_RATIO, STEPS_BEFORE_JUMP = 5.0, 4
+# It spans this share of the state's whole range. A reset spans a third, and the tick of a coarse sensor far less.
+JUMP_SIZE = 0.1
+
+# The test for hidden states.
+
+# Random inputs have this share of the inputs' own range as their standard deviation, and so never reach half.
+EXCITATION = 0.25
+# In an unstable loop, only this many steps show the sizes that the plant is meant for ...
+EARLY_STEPS = 8
+# ... and a state that has gone this many times as far swamps all that the inputs did.
+RUNAWAY = 30.0
+# The longest delay that is sure to show, in steps. Each further lag costs the test a little of its power.
+LONGEST_DELAY = 24
+# The test is made for the states whose residuals look worst, up to this many, since each takes a fit of its own.
+TESTED_STATES = 4
+# An effect is beyond chance at this many standard errors: 3 in 100,000 for each state, if the instruments are strong.
+CHANCE_ERRORS = 4.0
+# It matters if it is this share of the whole response. Without noise, a mild nonlinearity is beyond chance too, but it
+# leaves under half of that. So does an actuator's pole of 0.02, which moves the best gain by as little.
+HIDDEN_EFFECT = 0.02
+# Residuals are taken to hold at least this share of white noise, which keeps their covariance definite in float32.
+WHITE_SHARE = 1e-4
+# Regressors that differ by fewer roundings than this count as one, as the outputs in a window without noise do.
+RIDGE_ROUNDINGS = 100.0
 
 # The window of a controller that sees only outputs.
 

@@ -1,11 +1,14 @@
 """The static facts about a problem. They are all that a method is told before it plays."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 _CHECK_EPISODES = 4
 _NOISY_CHECK_EPISODES = 16  # it takes more to tell a slow loop from a random walk
+_EXCITED_STEPS = 400  # in all; with fewer, the effect of a delayed input cannot be told from chance
+_EXCITED_EPISODES = 2, 8  # the fewest and the most
 _LONGEST_CHECK = 4096  # steps; the episodes are recorded, and a fit tells how a longer one would go on
 
 
@@ -35,7 +38,13 @@ class Description(NamedTuple):
         """The episodes that one stability check plays. A linear plant can tell without any."""
         if self.linear:
             return 0
-        return _NOISY_CHECK_EPISODES if self.noisy else _CHECK_EPISODES
+        return (_NOISY_CHECK_EPISODES if self.noisy else _CHECK_EPISODES) + self.excited_episodes
+
+    @property
+    def excited_episodes(self) -> int:
+        """Those of them in which random inputs are added, to look for hidden states."""
+        fewest, most = _EXCITED_EPISODES
+        return most if self.noisy else min(max(math.ceil(_EXCITED_STEPS / self.check_steps), fewest), most)
 
     @property
     def check_steps(self) -> int:

@@ -20,6 +20,7 @@ from jax.typing import DTypeLike
 
 from rhpg_jax._core.types import AnyArray, PyTree
 from rhpg_jax._problems.host.trials import Question
+from rhpg_jax._tracing import hooks
 from rhpg_jax._tracing.surroundings import self_contained
 
 T = TypeVar("T")
@@ -94,7 +95,9 @@ def serve(ticket: int, computation: Callable[[], T], answer: Callable[[Batch], N
         if not earlier.closed:
             raise RuntimeError("This simulator is already being solved. Give each thread a problem of its own.")
         earlier.finished.wait()  # abandoned by a second Ctrl-C
-    settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS} | {"default_device": _own_device()}
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS} | {
+        "default_device": hooks.own_cpu_device()
+    }
     helper = threading.Thread(target=_compute, args=(ticket, line, computation, settings), daemon=True)
     _lines[ticket], interruption = line, None
     helper.start()
@@ -116,24 +119,12 @@ def serve(ticket: int, computation: Callable[[], T], answer: Callable[[Batch], N
     return line.outcome, interruption
 
 
-@functools.cache
-def _own_device() -> object:
-    """A CPU with a pool of threads of its own.
-
-    A waiting callback holds a thread of the pool. With few cores, a simulator that uses JAX would find none left.
-    """
-    from jaxlib import xla_client
-
-    client: Any = xla_client.make_cpu_client(num_devices=1)
-    return client.devices()[0]
-
-
 def _compute(ticket: int, line: _Line[T], computation: Callable[[], T], settings: dict[str, object]) -> None:
     try:
         with contextlib.ExitStack() as stack:
             for name, value in settings.items():
                 if value != getattr(jax.config, f"jax_{name}"):
-                    stack.enter_context(getattr(jax if hasattr(jax, name) else jax.experimental, name)(value))
+                    stack.enter_context(hooks.thread_setting(name, value))
             line.outcome = self_contained(lambda: jax.device_get(computation()))()
     except BaseException as error:
         line.failure = error

@@ -17,7 +17,14 @@ from rhpg_jax._protocols.result import Result
 from rhpg_jax._status import Status
 
 _tickets = itertools.count()
-_NOT_FROM_CLIPPING = (Status.OK, Status.BAD_SETTINGS, Status.DEGENERATE_X0, Status.CAPPED)
+_NOT_FROM_CLIPPING = (
+    Status.OK,
+    Status.BAD_SETTINGS,
+    Status.DEGENERATE_X0,
+    Status.CAPPED,
+    Status.HIDDEN_STATE,
+    Status.STATE_JUMPS,
+)
 
 
 class Entry(NamedTuple):

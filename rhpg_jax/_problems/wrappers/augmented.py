@@ -21,7 +21,7 @@ from rhpg_jax._problems.host import bridge
 from rhpg_jax._problems.host.journal import Host
 from rhpg_jax._problems.host.trials import Player
 from rhpg_jax._problems.rollout import Plant, record
-from rhpg_jax._problems.stability import judge_linear_loop
+from rhpg_jax._problems.stability import Observed, judge_linear_loop
 from rhpg_jax._problems.stepwise import Stepwise
 from rhpg_jax._problems.wrappers.choose_window import WindowChoice, choose_window
 from rhpg_jax._problems.wrappers.on_host import View, ask_watch, play_through
@@ -193,24 +193,20 @@ class Augmented(Stepwise):
 
         return judge_linear_loop(jax.jacfwd(loop)(start), self.max_steps, slowest)
 
-    def _watch(self, gain: Array, episodes: PyTree, steps: int, limit: ArrayLike) -> tuple[Array, Array]:
+    def _watch(self, episode: PyTree, gain: Array, offsets: Array, steps: Array) -> Observed:
         """The plant's own state must come to rest too, and not only what the outputs show of it."""
         if self._sensor is None:
-            return super()._watch(gain, episodes, steps, limit)
-        limit, unseen = jnp.asarray(limit, jnp.int32), self._plant.n
+            return super()._watch(episode, gain, offsets, steps)
+        length, unseen = len(offsets), self._plant.n
         if self._on_host:
-            shapes = self._floats(steps, self.n + unseen), jax.ShapeDtypeStruct((), np.int32)
-            question = functools.partial(ask_watch, steps)
-            return jax.vmap(lambda seed: bridge.ask(self._host, question, shapes, seed, gain, limit))(episodes)
+            scalars = jax.ShapeDtypeStruct((), np.int32), jax.ShapeDtypeStruct((), np.bool_)
+            shapes = Observed._make((self._floats(length, self.n + unseen), self._floats(length, self.m), *scalars))
+            return bridge.ask(self._host, ask_watch, shapes, episode, gain, offsets, steps)
+        plant, inner = self._open(episode, 0), self._plant._open(episode[0], 0)
+        both = plant._replace(observe=lambda state: jnp.hstack([plant.observe(state), inner.observe(state.inside)]))
         blind = jnp.concatenate([gain[:, : self.n], jnp.zeros((self.m, unseen), gain.dtype), gain[:, self.n :]], axis=1)
-
-        def watch(episode: PyTree) -> tuple[Array, Array]:
-            plant, inner = self._open(episode, 0), self._plant._open(episode[0], 0)
-            both = plant._replace(observe=lambda state: jnp.hstack([plant.observe(state), inner.observe(state[0])]))
-            played = record(both, blind, jnp.zeros((steps, self.m), self.dtype), limit, jnp.array(np.inf, self.dtype))
-            return played.states[:-1], played.steps
-
-        return jax.vmap(watch)(episodes)
+        played = record(both, blind, offsets, steps, jnp.array(np.inf, self.dtype))
+        return Observed(played.states[:-1], played.inputs, played.steps, played.ended_early)
 
     def _run(self, computation: Callable[[], Result], progress: Callable[[int], None]) -> Result:
         result = super()._run(computation, progress)

@@ -16,6 +16,7 @@ from rhpg_jax._problems.wrappers import windows
 from rhpg_jax._problems.wrappers.sensor import Sensor
 from rhpg_jax._protocols.oracle import Recording
 from rhpg_jax._status import Status
+from rhpg_jax._tracing import hooks
 
 
 @frozen
@@ -54,7 +55,7 @@ def choose_window(plant: Stepwise, sensor: Sensor, window: int | None) -> Window
     """Find a `window` or check the given one. The episodes are always the same, so every run has the same window."""
     if is_traced((plant, sensor)):
         return _assume_observable(plant, sensor, window)
-    with jax.core.eval_context():
+    with hooks.outside_any_trace():
         return _choose_from_data(_Experiment(plant, sensor), window)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from rhpg_jax._controllers.controller import Wiring
 from rhpg_jax._problems.host.trials import Player, Policy, Question, Schedule, Trajectory, Trial
+from rhpg_jax._problems.stability import Observed
 from rhpg_jax._problems.wrappers.choose_window import WindowChoice
 from rhpg_jax._problems.wrappers.sensor import Sensor
 
@@ -99,12 +100,13 @@ def _as_shown(played: Trajectory, view: View) -> Trajectory:
     )
 
 
-def ask_watch(length: int, seed: np.ndarray, gain: np.ndarray, limit: np.ndarray) -> Question:
+def ask_watch(seed: np.ndarray, gain: np.ndarray, offsets: np.ndarray, steps: np.ndarray) -> Question:
     """See `Augmented._watch`."""
 
-    def answer(played: Trajectory) -> tuple[np.ndarray, int]:
+    def answer(played: Trajectory) -> Observed:
         assert played.unseen is not None
-        rows = np.hstack([played.states, played.unseen])[:-1]
-        return np.pad(rows, ((0, length - len(rows)), (0, 0))), 0 if played.ended_early else len(rows)
+        parts = np.hstack([played.states, played.unseen])[:-1], played.inputs
+        states, inputs = (np.pad(rows, ((0, len(offsets) - len(rows)), (0, 0))) for rows in parts)
+        return Observed._make((states, inputs, len(played.costs), played.ended_early))
 
-    return Trial(int(seed), int(limit), Schedule([gain] * int(limit), np.zeros((0, len(gain))))), answer
+    return Trial(int(seed), int(steps), Schedule([gain] * int(steps), offsets)), answer

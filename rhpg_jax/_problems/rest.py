@@ -1,0 +1,160 @@
+"""Whether recorded episodes come to rest.
+
+The test follows the gaps between episodes. In a stable loop they close, wherever its equilibrium is. A linear loop
+gap' = gap @ M is fitted to them, so that a slow loop need not be followed to its end.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
+
+from rhpg_jax._numerics.factorizations import eigh, one_at_a_time
+from rhpg_jax._numerics.linalg import all_finite, growth_rate, matmul
+from rhpg_jax._problems import tuning
+
+
+def comes_to_rest(states: Array, noisy: bool, steps: ArrayLike | None = None) -> tuple[Array, Array]:
+    """Whether the loop that made these `states` (episodes, T, n) is stable, however slow; and its `growth_rate`.
+
+    Only the first `steps` of each episode count, if that is given.
+    """
+    if states.shape[1] < 2:
+        return jnp.array(False), jnp.zeros((), states.dtype)
+    steps = jnp.asarray(states.shape[1] if steps is None else steps, jnp.int32)
+    played = (jnp.arange(states.shape[1], dtype=jnp.int32) < steps)[None, :, None]
+    states = jnp.where(played, states, 0)
+    gaps = states - states.mean(axis=0, keepdims=True)
+    widest = jnp.abs(gaps).max(axis=(0, 1), keepdims=True)
+    widest = jnp.where(widest > 0, widest, 1)
+    gaps /= widest
+
+    loops = _fit_by_least_squares(gaps, played[:, 1:])
+    rate, margin = _rate_and_margin(loops)
+    shrinks, grows = jnp.expm1(rate) < -margin, jnp.expm1(rate) > margin
+    if noisy and states.shape[1] > 2:  # shorter episodes have no instrument
+        span = jnp.maximum(steps // tuning.SPANS, 1)
+        rate_over_span, margin = _rate_and_margin(_fit_with_instruments(gaps, steps, span))
+        shrinks = jnp.expm1(rate_over_span) < -margin
+        surely_left = jnp.maximum(jnp.exp(rate_over_span) - margin, 0)
+        rate = jnp.maximum(rate, jnp.log(surely_left) / span.astype(rate.dtype))
+    if noisy:
+        return all_finite(states) & shrinks, rate
+    last_move = (states[:, steps - 1] - states[:, steps - 2]) / widest[0]
+    met = _is_negligible(gaps[:, steps - 1]) & _is_negligible(last_move)
+    # A limit cycle shrinks at first too, but then falls behind the forecast.
+    forecast = lax.fori_loop(jnp.int32(1), steps, lambda _, gap: matmul(gap, loops[0]), gaps[:, 0])
+    on_course = _is_negligible(gaps[:, steps - 1] - forecast)
+    return all_finite(states) & ((met & ~grows) | (shrinks & on_course)), rate
+
+
+def steps_before_jump(states: Array, steps: Array) -> Array:
+    """How many of the first `steps` `states` (episodes, T, n) come before the episodes all jump at once, if they do."""
+    recent, length = tuning.STEPS_BEFORE_JUMP, states.shape[1]
+    if length < recent + 2:
+        return steps
+    played = (jnp.arange(length, dtype=jnp.int32) < steps)[None, :, None]
+    states = jnp.where(played, states, states[:, :1])
+    ranges = states.max(axis=(0, 1), keepdims=True) - states.min(axis=(0, 1), keepdims=True)
+    states /= jnp.where(ranges > 0, ranges, 1)
+    moves = jnp.abs(jnp.diff(states, axis=1)).max(axis=2)
+    move, time = moves[:, recent:], jnp.arange(recent, length - 1, dtype=jnp.int32)
+    before = jnp.stack([moves[:, first : first - recent] for first in range(recent)]).max(axis=0)
+    travelled = jnp.abs(states[:, recent:-1] - states[:, :1]).max(axis=2)
+
+    sudden = (move > tuning.JUMP_RATIO * before).mean(axis=0, dtype=states.dtype) > 0.5
+    large = move.mean(axis=0) > tuning.JUMP_SIZE
+    under_way = travelled.mean(axis=0) > tuning.JUMP_SIZE * move.mean(axis=0)  # a late sensor starts suddenly too
+    return jnp.where(sudden & large & under_way & (time + 1 < steps), time + 1, steps).min()
+
+
+def _is_negligible(gaps: Array) -> Array:
+    return (jnp.abs(gaps) <= tuning.AT_REST).all()
+
+
+def _rate_and_margin(loops: Array) -> tuple[Array, Array]:
+    """The growth rate of the first loop, and how far its spectral radius may be off, by the scatter of the others."""
+    rates = jax.vmap(growth_rate)(loops)
+    standard_error = jnp.sqrt(((jnp.exp(rates[1:]) - jnp.exp(rates[0])) ** 2).mean())
+    return rates[0], tuning.RATE_ERRORS * standard_error + tuning.RATE_ROUNDINGS * jnp.finfo(loops.dtype).eps
+
+
+def _fit_by_least_squares(gaps: Array, moved: Array) -> Array:
+    """(1 + refits, n, n) the M that best explains gap' = gap @ M, then others that are a standard error off."""
+    n, dtype = gaps.shape[2], gaps.dtype
+    before, moves = (_rows(part, moved) for part in (gaps[:, :-1], jnp.diff(gaps, axis=1)))
+    faint = _faint_rows(n, dtype)
+    triangle = _triangle(jnp.block([[before, moves], [faint, -faint], [jnp.zeros((n, 2 * n), dtype)]]))
+    scatter = triangle[n:, n:] / jnp.sqrt(jnp.maximum((len(gaps) - 1) * moved.sum(dtype=dtype) - n, 1))
+    signs = np.random.default_rng(0).choice([-1, 1], (1 + tuning.REFITS, n, n)).astype(dtype)
+    signs[0] = 0
+    inverse = _inverse(triangle[:n, :n])
+    return jax.vmap(lambda sign: np.eye(n, dtype=dtype) + inverse @ (triangle[:n, n:] + sign @ scatter))(signs)
+
+
+def _fit_with_instruments(gaps: Array, steps: Array, span: Array) -> Array:
+    """The same for the M that takes a gap `span` steps on, by instrumental variables.
+
+    Sensor noise makes least squares take any loop for a faster one. The gap of one step before shares none of it, and
+    so is the instrument (Hall, 1989). Lasting disturbances do bias that fit, but they die out over the span.
+    The errors come from the scatter between episodes, so they hold for noise of any colour.
+    """
+    (episodes, length, n), dtype = gaps.shape, gaps.dtype
+    valid = (jnp.arange(1, length, dtype=jnp.int32) + span < steps)[None, :, None]
+    earlier, present = _rows(gaps[:, :-1], valid), _rows(gaps[:, 1:], valid)
+    moves = _rows(jnp.roll(gaps, -span, axis=1)[:, 1:], valid) - present
+    to_canonical, instruments = _canonical_instruments(present, earlier, (episodes - 1) * valid.sum(dtype=dtype))
+    canonical = matmul(present, to_canonical)
+    slopes = matmul(instruments.T, moves) - matmul(_faint_rows(n, dtype) ** 2, to_canonical).T
+    residuals = moves - matmul(canonical, slopes)
+    by_episode = jax.vmap(lambda z, e: matmul(z.T, e))(
+        *(rows.reshape(episodes, -1, n) for rows in (instruments, residuals))
+    )
+    errors = jnp.tensordot(_balanced_signs(episodes).astype(dtype), by_episode, 1)
+    return jax.vmap(lambda error: np.eye(n, dtype=dtype) + matmul(to_canonical, slopes + error))(errors)
+
+
+def _canonical_instruments(present: Array, earlier: Array, rows: Array) -> tuple[Array, Array]:
+    """A T (n, n) and instruments Z (rows, n) with Z' @ present @ T = I, from the canonical correlations of the two.
+
+    A direction that the past hardly predicts is no slow mode and has no instrument, so it serves as its own.
+    """
+    n, k, dtype = present.shape[1], earlier.shape[1], present.dtype
+    triangle = _triangle(jnp.vstack([jnp.hstack([earlier, present]), _faint_rows(k + n, dtype)]))
+    whitening = _inverse(_triangle(triangle[:, k:]))
+    explained = matmul(triangle[:k, k:], whitening)
+    shares, directions = eigh(matmul(explained.T, explained))
+    to_canonical = matmul(whitening, directions)
+    predicted = matmul(matmul(earlier, _inverse(triangle[:k, :k])), matmul(explained, directions))
+    strong = rows * shares > (tuning.INSTRUMENT_STRENGTH + tuning.FIRST_STAGE_F * k) * (1 - shares)
+    return to_canonical, jnp.where(strong[None], predicted / shares[None], matmul(present, to_canonical))
+
+
+def _balanced_signs(episodes: int) -> np.ndarray:
+    """A row of zeros, then rows of a Hadamard matrix: each gives a refit by balanced repeated replication."""
+    signs = np.ones((1, 1))
+    while len(signs) < episodes:
+        signs = np.block([[signs, signs], [signs, -signs]])
+    signs[0] = 0
+    return signs[:, :episodes]
+
+
+def _faint_rows(n: int, dtype: np.dtype) -> Array:
+    """Extra rows for a fit, which say that a direction in which the episodes never differ dies at once."""
+    return tuning.FAINT_ROW * float(jnp.finfo(dtype).eps) ** 0.5 * jnp.eye(n, dtype=dtype)
+
+
+def _rows(values: Array, valid: Array) -> Array:
+    return jnp.where(valid, values, 0).reshape(-1, values.shape[2])
+
+
+@one_at_a_time
+def _triangle(table: Array) -> Array:
+    return jnp.linalg.qr(table, mode="r")
+
+
+@one_at_a_time
+def _inverse(triangle: Array) -> Array:
+    return solve_triangular(triangle, jnp.eye(len(triangle), dtype=triangle.dtype))

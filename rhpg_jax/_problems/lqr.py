@@ -24,7 +24,7 @@ from rhpg_jax._problems.rollout import Plant
 from rhpg_jax._problems.stability import judge_linear_loop
 from rhpg_jax._problems.stepwise import Stepwise
 from rhpg_jax._protocols.description import Description
-from rhpg_jax._protocols.oracle import Recording
+from rhpg_jax._protocols.oracle import Compensator, Recording
 from rhpg_jax._protocols.problem import Tail, TailSummary
 from rhpg_jax._status import Status, first_fault
 from rhpg_jax._tracing.surroundings import call_on_mesh
@@ -177,7 +177,12 @@ class LQR(Stepwise):
         return x0, quadratic_form(P, x0) + self._cost_error(disturbances, 0)
 
     def _record(
-        self, episode: PyTree, gain: Array, offsets: Array, steps: ArrayLike | None = None, reach: ArrayLike = np.inf
+        self,
+        episode: PyTree,
+        gain: Array | Compensator,
+        offsets: Array,
+        steps: ArrayLike | None = None,
+        reach: ArrayLike = np.inf,
     ) -> Recording:
         """Each step's cost is an observed cost, with noise of its own."""
         played = super()._record(episode, gain, offsets, steps, reach)

@@ -15,14 +15,16 @@ from jax.typing import ArrayLike
 from rhpg_jax._core.pytree import frozen
 from rhpg_jax._core.types import PyTree
 from rhpg_jax._numerics.random_stream import RandomStream
+from rhpg_jax._problems import compensated
 from rhpg_jax._problems.host import bridge
 from rhpg_jax._problems.host.apart import is_better_compiled_apart, play_apart
+from rhpg_jax._problems.host.input_centre import add_to_inputs
 from rhpg_jax._problems.host.journal import Host, TimeLimitFound
 from rhpg_jax._problems.host.trials import Player, ask_cost, ask_held_cost, ask_recording
 from rhpg_jax._problems.rollout import Plant, hold, record, rollout
-from rhpg_jax._problems.stability import Observed, Watched
+from rhpg_jax._problems.stability import Observed, Watched, judge_linear_loop
 from rhpg_jax._protocols.description import Description
-from rhpg_jax._protocols.oracle import Recording
+from rhpg_jax._protocols.oracle import Compensator, Recording
 from rhpg_jax._protocols.problem import Problem, Tail
 from rhpg_jax._protocols.result import Result
 from rhpg_jax._tracing.snapshot import in_current_precision
@@ -83,12 +85,20 @@ class Stepwise(Watched):
         return bridge.ask(self._host, ask_held_cost, shapes, episode, gain, steps, discount)
 
     def _record(
-        self, episode: PyTree, gain: Array, offsets: Array, steps: ArrayLike | None = None, reach: ArrayLike = np.inf
+        self,
+        episode: PyTree,
+        gain: Array | Compensator,
+        offsets: Array,
+        steps: ArrayLike | None = None,
+        reach: ArrayLike = np.inf,
     ) -> Recording:
         length = len(offsets)
         limits = jnp.asarray(length if steps is None else steps, jnp.int32), jnp.asarray(reach, self.dtype)
         if not self._on_host:
-            return record(self._open(episode, 0), gain, offsets, *limits)
+            plant = self._open(episode, 0)
+            if isinstance(gain, Compensator):
+                return compensated.record(plant, gain, offsets, *limits)
+            return record(plant, gain, offsets, *limits)
         rows = self._floats(length + 1, self.n), self._floats(length, self.m), self._floats(length)
         shapes: PyTree = (*rows, self._floats(), jax.ShapeDtypeStruct((), np.int32), jax.ShapeDtypeStruct((), np.bool_))
         return bridge.ask(self._host, ask_recording, Recording(*shapes), episode, gain, offsets, *limits)
@@ -96,6 +106,10 @@ class Stepwise(Watched):
     def _watch(self, episode: PyTree, gain: Array, offsets: Array, steps: Array) -> Observed:
         played = self._record(episode, gain, offsets, steps)
         return Observed(played.states[:-1], played.inputs, played.steps, played.ended_early)
+
+    def _check_compensator(self, law: Compensator, stream: RandomStream) -> Array:
+        closed_loop = compensated.closed_loop_matrix(self._open(self._draw(stream), 0), law)
+        return judge_linear_loop(closed_loop, self.max_steps, None)
 
     def _floats(self, *shape: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(shape, self.dtype)
@@ -118,7 +132,8 @@ class Stepwise(Watched):
 
     def _present(self, result: Result) -> Result:
         """In the user's terms."""
-        return result
+        centre = self._description.input_centre
+        return add_to_inputs(result, np.array(centre)) if centre else result
 
     def _solve(self, learn: Callable[[Problem], Result], *, traced: bool, open_horizon: bool) -> Result:
         def attempt() -> Result:
@@ -172,11 +187,12 @@ class Hosted(Stepwise):
     """Whatever a `Player` plays."""
 
     _disturbed: bool
-    _static = ("n", "m", "max_steps", "_disturbed")
+    _input_centre: tuple[float, ...] = ()
+    _static = ("n", "m", "max_steps", "_input_centre")
 
     def __init__(self, play: Player, n: int, m: int, max_steps: int, noisy: bool) -> None:
         self._set(n=n, m=m, max_steps=max_steps, _disturbed=bool(noisy), _host=Host.of(play))
 
     @property
     def _description(self) -> Description:
-        return super()._description._replace(noisy=self._disturbed)
+        return super()._description._replace(noisy=self._disturbed, input_centre=self._input_centre)

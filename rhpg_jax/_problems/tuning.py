@@ -51,6 +51,19 @@ WHITE_SHARE = 1e-4
 # Regressors that differ by fewer roundings than this count as one, as the outputs in a window without noise do.
 RIDGE_ROUNDINGS = 100.0
 
+# Inputs in an environment with a bounded action space.
+
+# Learning starts from u = 0 if that lies this share of the range from both its ends, and otherwise from its middle.
+ROOM_AROUND_ZERO = 0.05
+# Environments write "no bound" as infinity, or as the largest float32.
+NO_BOUND = 1e30
+# A run's last episodes show the policy that it ended with; this many hold about one stage of a small plant.
+RECENT_EPISODES = 40
+# One clipped step spoils an episode's cost, so clipping is blamed for a failure if it touched this share of them.
+CLIPPED_EPISODES = 0.25
+# A gain whose inputs are clipped on this share of all steps is not the law that the plant follows.
+CLIPPED_STEPS = 0.5
+
 # The window of a controller that sees only outputs.
 
 # The longest that is looked for, unless the plant has more states. The learner's unknowns grow as its square.

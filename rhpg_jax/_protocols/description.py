@@ -27,6 +27,7 @@ class Description(NamedTuple):
     has_offset: bool = True  # the best input at x = 0 may differ from 0
     affine: bool = False  # x0 ends in the constant 1, so the last column of a gain is -feedforward
     maximizers: int = 0  # the last this many inputs play against the others, so the optimum is a saddle point
+    input_centre: tuple[float, ...] = ()  # the plant's own input is this plus the method's u; empty for none
     window: int = 0  # x is made of this many recent outputs and the inputs between them; 0 if it is the plant's state
 
     def with_feedforward(self) -> "Description":

@@ -15,7 +15,7 @@ from rhpg_jax._core.types import AnyArray, PyTree
 from rhpg_jax._numerics.linalg import matmul
 from rhpg_jax._numerics.random_stream import RandomStream
 from rhpg_jax._protocols.description import Description
-from rhpg_jax._protocols.oracle import AddedCost, Recording
+from rhpg_jax._protocols.oracle import AddedCost, Compensator, Recording
 from rhpg_jax._protocols.result import Result
 
 Carry = TypeVar("Carry")
@@ -140,6 +140,10 @@ class Problem(Pytree, abc.ABC):
 
         A stable loop whose time constant is above `slowest` steps is NOT_CONVERGED.
         """
+
+    def _check_compensator(self, law: Compensator, stream: RandomStream) -> Array:
+        """The same for a law with a memory. Asked only of a `linear` problem, which can tell without a query."""
+        raise NotImplementedError
 
     def _without_memory(self) -> tuple["Problem", Tracking | None]:
         """For a method that keeps its own memory: the problem that shows only present outputs, and what to track."""

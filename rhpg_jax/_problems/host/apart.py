@@ -10,9 +10,11 @@ from jax import Array, lax
 
 from rhpg_jax._core.types import PyTree
 from rhpg_jax._numerics.random_stream import RandomStream
-from rhpg_jax._problems import tuning
+from rhpg_jax._problems import compensated, tuning
+from rhpg_jax._problems.compensated import CompensatedPolicy
 from rhpg_jax._problems.host.trials import Schedule, Trajectory, Trial
 from rhpg_jax._problems.rollout import Plant
+from rhpg_jax._protocols.oracle import Compensator, Recording
 from rhpg_jax._protocols.problem import control
 from rhpg_jax._tracing.devices import default_devices
 
@@ -40,23 +42,51 @@ _Carry = tuple[PyTree, Array, Array]  # the state, the rows so far, and the time
 
 def play_apart(problem: JaxPlant, trials: Sequence[Trial]) -> Generator[tuple[int, Trajectory], None, None]:
     """A `Player` for a `Stepwise` problem in JAX."""
+    for index, (seed, steps, policy, _) in enumerate(trials):
+        if isinstance(policy, CompensatedPolicy):
+            yield index, _play_compensated(problem, seed, steps, policy)
+        else:
+            assert isinstance(policy, Schedule)
+            yield index, _play_schedule(problem, seed, steps, policy)
+
+
+def _play_schedule(problem: JaxPlant, seed: int, steps: int, schedule: Schedule) -> Trajectory:
     n, m, dtype = problem.n, problem.m, problem.dtype
-    for index, (seed, steps, schedule, _) in enumerate(trials):
-        assert isinstance(schedule, Schedule)
-        gains = np.zeros((max(problem.max_steps, steps), m, n + 1), dtype)
-        gains[:steps, :, : schedule.gains[0].shape[1]] = schedule.gains
-        gains[: len(schedule.offsets), :, n] -= schedule.offsets[: len(gains)]
-        reach = np.broadcast_to(np.inf if schedule.reach is None else schedule.reach, n).astype(dtype)
-        rows, final_cost, steps = jax.device_get(_episode(problem, np.uint32(seed), gains, np.int32(steps), reach))
-        states, inputs, costs = np.split(rows[: steps + 1].astype(float), [n, n + m], axis=1)
-        total, simulated = costs.sum() + float(final_cost), int(steps) + problem._warm_up
-        yield index, Trajectory(states, inputs[1:], costs[1:, 0], total, False, simulated)
+    gains = np.zeros((max(problem.max_steps, steps), m, n + 1), dtype)
+    gains[:steps, :, : schedule.gains[0].shape[1]] = schedule.gains
+    gains[: len(schedule.offsets), :, n] -= schedule.offsets[: len(gains)]
+    reach = np.broadcast_to(np.inf if schedule.reach is None else schedule.reach, n).astype(dtype)
+    rows, final_cost, taken = jax.device_get(_episode(problem, np.uint32(seed), gains, np.int32(steps), reach))
+    states, inputs, costs = np.split(rows[: taken + 1].astype(float), [n, n + m], axis=1)
+    total = costs.sum() + float(final_cost)
+    return Trajectory(states, inputs[1:], costs[1:, 0], total, False, int(taken) + problem._warm_up)
+
+
+def _play_compensated(problem: JaxPlant, seed: int, steps: int, policy: CompensatedPolicy) -> Trajectory:
+    arrays = policy.output, policy.update, policy.offsets, np.broadcast_to(policy.reach, problem.n)
+    output, update, offsets, reach = (jnp.asarray(array, problem.dtype) for array in arrays)
+    law = Compensator(output, update)
+    played = jax.device_get(_compensated_episode(problem, np.uint32(seed), law, offsets, np.int32(steps), reach))
+    taken = int(played.steps)
+    states, inputs, costs = played.states[: taken + 1], played.inputs[:taken], played.costs[:taken]
+    return Trajectory(states, inputs, costs, float(played.total), False, taken + problem._warm_up)
+
+
+def _open(problem: JaxPlant, seed: Array) -> Plant:
+    return problem._open(problem._draw(RandomStream.start(seed, seed)), 0)
+
+
+@jax.jit
+def _compensated_episode(
+    problem: JaxPlant, seed: Array, law: Compensator, offsets: Array, steps: Array, reach: Array
+) -> Recording:
+    return compensated.record(_open(problem, seed), law, offsets, steps, reach)
 
 
 @jax.jit
 def _episode(problem: JaxPlant, seed: Array, gains: Array, steps: Array, reach: Array) -> tuple[Array, Array, Array]:
     """Rows of a state and the input and cost that led to it; the terminal cost; and the steps taken."""
-    plant = problem._open(problem._draw(RandomStream.start(seed, seed)), 0)
+    plant = _open(problem, seed)
 
     def going(carry: _Carry) -> Array:
         state, _, time = carry

@@ -6,7 +6,6 @@ simulator keeps its thread, with its signals, connections and graphics context.
 
 import contextlib
 import functools
-import math
 import queue
 import threading
 from collections.abc import Callable
@@ -15,10 +14,10 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.typing import DTypeLike
+from jax import Array
 
-from rhpg_jax._core.types import AnyArray, PyTree
+from rhpg_jax._core.types import PyTree
+from rhpg_jax._core.words import from_words, pack, to_words
 from rhpg_jax._problems.host.trials import Question
 from rhpg_jax._tracing import hooks
 from rhpg_jax._tracing.surroundings import self_contained
@@ -40,7 +39,7 @@ _SETTINGS = (
 
 
 class Batch(NamedTuple):
-    """Questions of one kind. Numbers cross as 32-bit words, which no thread's precision setting can round."""
+    """Questions of one kind. Numbers cross as 32-bit words."""
 
     question: Callable[..., Question]
     argument_shapes: tuple[PyTree, ...]
@@ -50,10 +49,10 @@ class Batch(NamedTuple):
     answered: threading.Event
 
     def pose(self, index: int) -> Question:
-        return self.question(*map(_from_words, self.arguments[index], self.argument_shapes))
+        return self.question(*map(from_words, self.arguments[index], self.argument_shapes))
 
     def to_words(self, answer: PyTree) -> np.ndarray:
-        return _to_words(answer, self.answer_shapes)
+        return to_words(answer, self.answer_shapes)
 
 
 class _Line(Generic[T]):
@@ -73,15 +72,15 @@ _lines: dict[int, _Line[Any]] = {}
 def ask(ticket: int | None, question: Callable[..., Question], answer_shapes: PyTree, *arguments: PyTree) -> PyTree:
     """In compiled code: the answer to `question(*arguments)`, from whoever is serving `ticket`."""
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)), arguments)
-    blank = _to_words(jax.tree.map(_unknown, answer_shapes), answer_shapes)
+    blank = to_words(jax.tree.map(_unknown, answer_shapes), answer_shapes)
     words = jax.pure_callback(
         functools.partial(_forward, question, shapes, answer_shapes, blank),
         jax.ShapeDtypeStruct(blank.shape, blank.dtype),
         jnp.asarray(ticket, jnp.int32),
-        *map(_pack, arguments),
+        *map(pack, arguments),
         vmap_method="expand_dims",
     )
-    return _from_words(words, answer_shapes)
+    return from_words(words, answer_shapes)
 
 
 def serve(ticket: int, computation: Callable[[], T], answer: Callable[[Batch], None]) -> tuple[T, BaseException | None]:
@@ -156,31 +155,3 @@ def _forward(
 
 def _unknown(shape: jax.ShapeDtypeStruct) -> np.ndarray:
     return np.full(shape.shape, np.nan if shape.dtype.kind == "f" else 0)
-
-
-def _stored_as(dtype: DTypeLike) -> np.dtype:
-    return np.dtype(np.uint32 if dtype == np.bool_ else dtype)
-
-
-def _pack(tree: PyTree) -> Array:
-    leaves = (jnp.asarray(leaf, _stored_as(jnp.result_type(leaf))) for leaf in jax.tree.leaves(tree))
-    return jnp.concatenate([lax.bitcast_convert_type(leaf, np.uint32).ravel() for leaf in leaves])
-
-
-def _to_words(tree: PyTree, shapes: PyTree) -> np.ndarray:
-    pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(shapes), strict=True)
-    with np.errstate(over="ignore"):
-        return np.concatenate(
-            [np.asarray(leaf).astype(_stored_as(s.dtype)).ravel().view(np.uint32) for leaf, s in pairs]
-        )
-
-
-def _from_words(words: AnyArray, shapes: PyTree) -> PyTree:
-    """For NumPy's arrays and JAX's alike."""
-    leaves, start = [], 0
-    for shape in jax.tree.leaves(shapes):
-        stored = _stored_as(shape.dtype)
-        end = start + math.prod(shape.shape) * stored.itemsize // 4
-        leaves.append(words[start:end].view(stored).astype(shape.dtype).reshape(shape.shape))
-        start = end
-    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)

@@ -10,7 +10,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from rhpg_jax._core.types import PyTree
-from rhpg_jax._protocols.oracle import Recording
+from rhpg_jax._problems.compensated import CompensatedPolicy
+from rhpg_jax._protocols.oracle import Compensator, Recording
 from rhpg_jax._protocols.problem import Tail, control
 
 
@@ -105,7 +106,7 @@ def ask_held_cost(seed: np.ndarray, gain: np.ndarray, steps: np.ndarray, discoun
 
 
 def ask_recording(
-    seed: np.ndarray, gain: np.ndarray, offsets: np.ndarray, steps: np.ndarray, reach: np.ndarray
+    seed: np.ndarray, gain: np.ndarray | Compensator, offsets: np.ndarray, steps: np.ndarray, reach: np.ndarray
 ) -> Question:
     """See `Problem._record`."""
 
@@ -116,4 +117,6 @@ def ask_recording(
         return Recording._make((states, inputs, costs, played.total, len(played.costs), played.ended_early))
 
     length = min(int(steps), len(offsets))
+    if isinstance(gain, Compensator):
+        return Trial(int(seed), length, CompensatedPolicy(gain, offsets, reach)), answer
     return Trial(int(seed), length, Schedule([gain] * length, offsets, reach)), answer

@@ -1,9 +1,11 @@
 """Episodes of a Gymnasium environment, alone or side by side in a vector. Gymnasium itself is never imported."""
 
+import contextlib
+import copy
 import dataclasses
 import inspect
 import math
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -33,6 +35,7 @@ class Task:
     reset: Callable[[Env, int], Observation] | None
     reset_options: dict[str, object] | None
     time_limit: int | None
+    centre: np.ndarray  # (m,) a policy gives u - centre
 
     def state(self, observation: Observation, info: Info) -> np.ndarray:
         """A copy, since an environment may reuse its array."""
@@ -121,7 +124,7 @@ class _Episode:
             self._choose()
 
     def _choose(self) -> None:
-        wanted = self.trial.policy(self.states[-1])
+        wanted = self.task.centre + self.trial.policy(self.states[-1])
         if self.trial.policy.satisfied:
             self._finish(can_step=True)
         elif not all(map(math.isfinite, wanted.tolist())):  # no environment is given NaN
@@ -136,8 +139,8 @@ class _Episode:
         return clipped
 
     def _finish(self, can_step: bool) -> None:
-        """Unless the user chose a terminal cost or a horizon, the last state costs what a step without input does."""
-        task, x, rest = self.task, self.states[-1], np.zeros(len(self.low))
+        """Unless the user chose a terminal cost or a horizon, the last state costs what a step at the centre does."""
+        task, x, rest = self.task, self.states[-1], self.task.centre
         self.action = None
         if task.terminal is not None:
             self.final_cost = _number("terminal", task.terminal(x))
@@ -148,7 +151,7 @@ class _Episode:
             self._apply(rest)
 
     def trajectory(self) -> Trajectory:
-        inputs = np.reshape(self.inputs, (len(self.costs), len(self.low)))
+        inputs = np.reshape(self.inputs, (len(self.costs), len(self.low))) - self.task.centre
         costs = np.array(self.costs)
         total = sum(self.costs) + self.final_cost
         played = Trajectory(np.array(self.states), inputs, costs, total, self.ended_early, self.simulated_steps)
@@ -178,9 +181,8 @@ def play_in_turn(task: Task, env: Env, trials: Sequence[Trial]) -> Generator[tup
 def play_in_lockstep(task: Task, envs: Env, trials: Sequence[Trial]) -> Generator[tuple[int, Trajectory], None, None]:
     """A vector steps all its environments at once, so those without an episode idle along, and their steps count."""
     width, space = envs.num_envs, task.actions
-    mode = envs.metadata.get("autoreset_mode", "NextStep")
-    mode = getattr(mode, "value", mode)
-    idle = np.clip(np.zeros(space.shape), space.low, space.high).astype(space.dtype)
+    mode = _autoreset_mode(envs)
+    idle = task.centre.reshape(space.shape).astype(space.dtype)
     for first in range(0, len(trials), width):
         group = trials[first : first + width]
         observations, infos = task.start(envs, [group[lane % len(group)].seed for lane in range(width)])
@@ -188,17 +190,69 @@ def play_in_lockstep(task: Task, envs: Env, trials: Sequence[Trial]) -> Generato
         steps = 0
         while busy := {lane: episode.action for lane, episode in enumerate(episodes) if episode.action is not None}:
             actions = np.stack([busy.get(lane, idle) for lane in range(width)])
-            observations, rewards, terminated, truncated, infos = envs.step(actions)
+            with _copying_observations(envs) if mode == "SameStep" else contextlib.nullcontext():
+                observations, rewards, terminated, truncated, infos = envs.step(actions)
             steps, over = steps + width, np.logical_or(terminated, truncated)
             for lane in busy:
                 observation, info = pick(observations, lane), pick(infos, lane) if task.reads_info else None
                 if mode == "SameStep" and over[lane]:  # these already belong to the next episode
-                    observation, info = infos["final_obs"][lane], pick(infos["final_info"], lane)
+                    observation, info = _final_observation(infos, lane, observation), pick(infos["final_info"], lane)
                 episodes[lane].absorb(observation, rewards[lane], terminated[lane], truncated[lane], info)
             if mode == "Disabled" and over.any():
                 envs.reset(options={"reset_mask": over})
         episodes[0].simulated_steps += steps - sum(episode.simulated_steps for episode in episodes)
         yield from enumerate((episode.trajectory() for episode in episodes), first)
+
+
+def _autoreset_mode(envs: Env) -> str:
+    """Ask the vector itself: up to Gymnasium 1.3, all vectors over one class of environment share their metadata."""
+    layer = envs
+    while not hasattr(layer, "autoreset_mode") and hasattr(layer, "env"):
+        layer = layer.env
+    mode = getattr(layer, "autoreset_mode", None) or envs.metadata.get("autoreset_mode", "NextStep")
+    return getattr(mode, "value", mode)
+
+
+class _Copying:
+    """An environment whose steps give copies, which its next reset cannot overwrite."""
+
+    def __init__(self, env: Env) -> None:
+        self.env, self.reset = env, env.reset
+
+    def step(self, action: np.ndarray) -> tuple[Observation, Numbers, bool, bool, Info]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        if terminated or truncated:
+            observation, info = copy.deepcopy(observation), _with_copied_arrays(info)
+        return observation, reward, terminated, truncated, info
+
+
+def _with_copied_arrays(info: Info) -> Info:
+    """Its other values may be anything, and need not allow a copy."""
+    if isinstance(info, dict):
+        return {key: _with_copied_arrays(value) for key, value in info.items()}
+    return info.copy() if isinstance(info, np.ndarray) else info
+
+
+@contextlib.contextmanager
+def _copying_observations(envs: Env) -> Iterator[None]:
+    """A vector that resets within a step keeps the last observation without a copy. One in this process is mended."""
+    inside = getattr(getattr(envs, "unwrapped", envs), "envs", [])
+    originals = list(inside)
+    inside[:] = map(_Copying, originals)
+    try:
+        yield
+    finally:
+        inside[:] = originals
+
+
+def _final_observation(infos: Info, lane: int, first_of_next: Observation) -> Observation:
+    final = infos["final_obs"][lane]
+    if isinstance(final, np.ndarray) and final.any() and np.array_equal(final, first_of_next):
+        raise ValueError(
+            "The environment reuses its observation's array, so its vector's reset overwrote the last one. Return a "
+            "copy from step, or make the vector with autoreset_mode=AutoresetMode.NEXT_STEP."
+        )
+    return final
 
 
 def pick(batched: Observation, lane: int) -> Observation:

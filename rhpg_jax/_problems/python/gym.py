@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rhpg_jax._core import checks
+from rhpg_jax._problems.host.input_centre import choose_centre
 from rhpg_jax._problems.host.trials import Player
 from rhpg_jax._problems.python import environments
 from rhpg_jax._problems.python.environments import Env, Observation, Space
@@ -28,7 +29,8 @@ def from_gymnasium(
 ) -> PythonSimulator:
     """A problem from a Gymnasium environment with a `Box` action space.
 
-    Each query is one episode, begun by a seeded reset. Actions are clipped to the action space. An episode that
+    Each query is one episode, begun by a seeded reset. Actions are clipped to the action space. If zero is not
+    well inside it, learning starts from its middle; the result is in the environment's own actions. An episode that
     terminates before its time has failed, and its cost is never fitted.
 
     Args:
@@ -74,7 +76,8 @@ def from_gymnasium(
         raise ValueError(f"max_steps is {max_steps}, but env is truncated after {time_limit} steps.")
     to_state = to_state or functools.partial(environments.flatten, space=observations)
     reads_info = environments.needs_two_arguments(to_state)
-    task = environments.Task(actions, to_state, reads_info, cost, terminal, reset, reset_options, time_limit)
+    centre = choose_centre(np.ravel(actions.low), np.ravel(actions.high))
+    task = environments.Task(actions, to_state, reads_info, cost, terminal, reset, reset_options, time_limit, centre)
     states = _count_states(task, env, observations, is_vector)
 
     play: Player
@@ -86,7 +89,7 @@ def from_gymnasium(
     problem = PythonSimulator._playing(play, states, actions.low.size, max_steps, noisy)
     assert problem._host is not None
     problem._host.time_limit, problem._host.steps_for_terminal_cost = time_limit, cost is None and terminal is None
-    return problem
+    return problem._with(_input_centre=tuple(centre.tolist())) if centre.any() else problem
 
 
 def _count_states(task: environments.Task, env: Env, observations: Space, is_vector: bool) -> int:

@@ -27,7 +27,7 @@ from rhpg_jax._problems.wrappers.choose_window import WindowChoice, choose_windo
 from rhpg_jax._problems.wrappers.on_host import View, ask_watch, play_through
 from rhpg_jax._problems.wrappers.sensor import Sensor
 from rhpg_jax._protocols.description import Description
-from rhpg_jax._protocols.problem import control
+from rhpg_jax._protocols.problem import Problem, Tracking, control
 from rhpg_jax._protocols.result import History, Result
 from rhpg_jax._status import Status
 
@@ -108,11 +108,18 @@ class Augmented(Stepwise):
         hides_a_mode = self._window_choice is not None and self._window_choice.hides_a_mode
         exact = linear and not (noisy or has_offset or hides_a_mode)
         facts = super()._description._replace(noisy=noisy, linear=linear, exact=exact, has_offset=has_offset)
-        return facts._replace(window=plant.window if sensor is None else self._wiring.window)
+        return facts._replace(
+            input_centre=plant.input_centre, window=plant.window if sensor is None else self._wiring.window
+        )
 
     def _fault(self) -> Array:
         fault = self._plant._fault()
         return fault if self._window_choice is None else jnp.where(fault != 0, fault, self._window_choice.fault)
+
+    def _without_memory(self) -> tuple[Problem, Tracking | None]:
+        wiring, sensor = self._wiring, self._sensor
+        tracking = Tracking(wiring.tracked, wiring.setpoint, self._weight) if len(self._weight) else None
+        return self._plant if sensor is None else _BehindSensor(self._plant, sensor), tracking
 
     def _completed(self) -> "Augmented":
         if self._sensor is None:
@@ -219,27 +226,47 @@ class Augmented(Stepwise):
         def for_each_run(leaf: AnyArray) -> Array:
             return jnp.broadcast_to(self._in_own_dtype(leaf), (*result.status.shape, *leaf.shape))
 
-        result, found = result._with(_wiring=jax.tree.map(for_each_run, self._wiring)), self._window_choice
-        if found is None:
-            return result
-        basis = jax.scipy.linalg.block_diag(
-            self._in_own_dtype(found.basis), jnp.eye(len(self._weight), dtype=self.dtype)
-        )
+        result = result._with(_wiring=jax.tree.map(for_each_run, self._wiring))
+        if (choice := self._window_choice) is not None:
+            result = self._with_window_choice(self._on_history(result, choice.basis), choice)
+        return super()._present(result)
 
-        def on_history(gains: Array, basis: Array = basis) -> Array:
-            return jnp.einsum("...i,ij->...j", gains, basis, precision="highest")
+    def _on_history(self, result: Result, basis: AnyArray) -> Result:
+        """With gains on (z, s), in place of the learner's (basis @ z, s)."""
+        matrix = jax.scipy.linalg.block_diag(self._in_own_dtype(basis), jnp.eye(len(self._weight), dtype=self.dtype))
 
-        unexplained = ~jnp.isin(result.status, np.array(_EXPLAINED, np.int32))
-        result = result._with(
-            gains=on_history(result.gains),
+        def times(gains: Array, matrix: Array) -> Array:
+            return jnp.einsum("...i,ij->...j", gains, matrix, precision="highest")
+
+        return result._with(
+            gains=times(result.gains, matrix),
             # The learner's coordinates are uncorrelated, and so nearly are the errors of its gain.
-            K_error=None if result.K_error is None else jnp.sqrt(on_history(result.K_error**2, basis**2)),
-            history=result.history and History(on_history(result.history.K), result.history.queries),
-            status=jnp.where(unexplained & (found.suspicion != 0), found.suspicion, result.status),
+            K_error=None if result.K_error is None else jnp.sqrt(times(result.K_error**2, matrix**2)),
+            history=result.history and History(times(result.history.K, matrix), result.history.queries),
         )
-        if self._on_host:
+
+    def _with_window_choice(self, result: Result, choice: WindowChoice) -> Result:
+        """With the episodes that the choice took, and the cause of a failure that it suspects."""
+        unexplained = ~jnp.isin(result.status, np.array(_EXPLAINED, np.int32))
+        result = result._with(status=jnp.where(unexplained & (choice.suspicion != 0), choice.suspicion, result.status))
+        if self._on_host:  # its books hold every episode
             return result
         return result._with(
-            _queries=result._queries.add(jnp.asarray(found.episodes)),
-            simulated_steps=result.simulated_steps + jnp.asarray(found.steps, self.dtype),
+            _queries=result._queries.add(jnp.asarray(choice.episodes)),
+            simulated_steps=result.simulated_steps + jnp.asarray(choice.steps, self.dtype),
         )
+
+
+@frozen
+class _BehindSensor(Augmented):
+    """A plant of which only the present output is shown, for a method that keeps a memory of its own."""
+
+    def __init__(self, plant: Stepwise, sensor: Sensor) -> None:
+        wiring = Wiring(1, plant.m, np.zeros((0, sensor.size)), np.zeros(0))
+        self._assemble(plant, sensor, 1, wiring, np.zeros((0, 0)), False)
+
+    def _completed(self) -> Augmented:
+        return self
+
+    def _present(self, result: Result) -> Result:
+        return Stepwise._present(self, result)

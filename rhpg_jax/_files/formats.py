@@ -5,18 +5,21 @@ import io
 import json
 import math
 import platform
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from rhpg_jax._core.atomic import write_atomically
+from rhpg_jax._core.types import Numbers, PyTree
 from rhpg_jax._files.readers.any_format import read_variables
 from rhpg_jax._version import __version__
 
+# A file has the oldest format whose readers would not run a wrong controller from it.
 FORMAT = 1
-# For a result that is more than u = -Kx: a reader of format 1 would drop the rest in silence.
-NEWEST_FORMAT = 2
+FORMAT_WITH_WINDOW = 2  # a feedforward, a window of outputs, sums
+FORMAT_WITH_FILTER = 3  # a Kalman filter, limits, a controller alone, a fitted model
+NEWEST_FORMAT = FORMAT_WITH_FILTER
 
 
 def versions() -> dict[str, str]:
@@ -24,10 +27,10 @@ def versions() -> dict[str, str]:
     return {"rhpg_jax": __version__, "python": platform.python_version(), **libraries}
 
 
-def strict_json(value: Any, indent: int | None = None) -> str:
+def strict_json(value: object, indent: int | None = None) -> str:
     """JSON with null in place of NaN and infinity."""
 
-    def plain(item: Any) -> Any:
+    def plain(item: object) -> object:
         if hasattr(item, "tolist"):
             item = item.tolist()
         if isinstance(item, dict):
@@ -45,35 +48,48 @@ def check_array_suffix(path: Path) -> None:
 
 
 def write_arrays(
-    path: Path, kind: str, arrays: dict[str, Any], about: dict[str, Any], *, overwrite: bool, version: int = FORMAT
+    path: Path,
+    kind: str,
+    arrays: Mapping[str, Numbers],
+    about: Mapping[str, object],
+    *,
+    overwrite: bool,
+    version: int = FORMAT,
 ) -> None:
     """Save plain arrays beside `format`, `kind`, and `about` with the library versions as JSON text."""
     check_array_suffix(path)
-    arrays = {name: np.asarray(array) for name, array in arrays.items()}
+    variables: dict[str, PyTree] = {name: np.asarray(array) for name, array in arrays.items()}
     # MATLAB has no arrays of fewer than two axes, so the shapes are kept too.
-    about = about | {"versions": versions(), "shapes": {name: array.shape for name, array in arrays.items()}}
-    arrays |= {"format": version, "kind": kind, "about": strict_json(about)}
+    about = {**about, "versions": versions(), "shapes": {name: array.shape for name, array in variables.items()}}
+    variables |= {"format": version, "kind": kind, "about": strict_json(about)}
     buffer = io.BytesIO()
     if path.suffix == ".mat":
         import scipy.io
 
-        scipy.io.savemat(buffer, arrays)
+        scipy.io.savemat(buffer, variables)
     else:
-        np.savez(buffer, **arrays)
+        np.savez(buffer, **variables)
     write_atomically(path, buffer.getvalue(), overwrite=overwrite)
 
 
-def read_arrays(path: Path, kind: str, required: tuple[str, ...]) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+def read_arrays(path: Path, kind: str, required: tuple[str, ...]) -> tuple[dict[str, np.ndarray], dict[str, PyTree]]:
     """The arrays and the `about` of a file from `write_arrays`."""
+    return read_any_kind(path, {kind: required})[1:]
+
+
+def read_any_kind(
+    path: Path, required: Mapping[str, tuple[str, ...]]
+) -> tuple[str, dict[str, np.ndarray], dict[str, PyTree]]:
+    """The same with its kind in front. `required` names the arrays of each kind that is wanted, the usual one first."""
     variables = read_variables(path, max_bytes=math.inf)
     try:
         if (version := np.asarray(variables["format"]).item()) <= NEWEST_FORMAT:
-            if (found := np.asarray(variables["kind"]).item()) != kind:
-                raise ValueError(f"it holds a {found}")
+            if (kind := np.asarray(variables["kind"]).item()) not in required:
+                raise ValueError(f"it holds a {kind}")
             about = json.loads(np.asarray(variables["about"]).item())
             shapes = about.pop("shapes")
-            return {name: np.reshape(variables[name], shapes[name]) for name in {*shapes, *required}}, about
+            return kind, {name: np.reshape(variables[name], shapes[name]) for name in {*shapes, *required[kind]}}, about
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise ValueError(f"{path} is damaged or is not a saved {kind}: {cause}.") from None
+        raise ValueError(f"{path} is damaged or is not a saved {next(iter(required))}: {cause}.") from None
     raise ValueError(f"{path} has format {version}, but this release reads up to {NEWEST_FORMAT}: upgrade it.")

@@ -180,7 +180,7 @@ def test_earlier_results_survive(tmp_path, monkeypatch):
     assert path.read_bytes() == b"earlier"
 
 
-@pytest.mark.parametrize(("variables", "complaint"), [({"format": 3}, "has format 3"), (PLANT, "not a saved result")])
+@pytest.mark.parametrize(("variables", "complaint"), [({"format": 4}, "has format 4"), (PLANT, "not a saved result")])
 def test_other_files_are_not_taken_for_results(variables, complaint, tmp_path):
     np.savez(tmp_path / "other.npz", **variables)
     with pytest.raises(ValueError, match=complaint):

@@ -1,9 +1,12 @@
 from . import studies, theory
 from ._controllers.controller import Controller
+from ._design.lqg import lqg
 from ._evaluation.evaluate import Evaluation, evaluate
 from ._files.logs.load import load_log
 from ._files.plants import load_plant
 from ._files.results import load_result, save_result
+from ._identification.fit import fit
+from ._identification.fitted_model import FittedModel
 from ._identification.log import Log
 from ._lti.riccati import RiccatiSolution, dare
 from ._methods.identify.algorithm import Identify
@@ -30,6 +33,7 @@ __all__ = [
     "Controller",
     "DiscountAnnealing",
     "Evaluation",
+    "FittedModel",
     "GradientMethod",
     "Identify",
     "IntegralAction",
@@ -48,10 +52,12 @@ __all__ = [
     "__version__",
     "dare",
     "evaluate",
+    "fit",
     "from_gymnasium",
     "load_log",
     "load_plant",
     "load_result",
+    "lqg",
     "save_result",
     "solve",
     "studies",

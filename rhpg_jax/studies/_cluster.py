@@ -2,13 +2,15 @@
 
 import json
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+T = TypeVar("T")
 
-def on_lead(action: Callable[[], Any]) -> Any:
+
+def on_lead(action: Callable[[], T]) -> T:
     """Call `action` in process 0 only. Every process gets its result, which JSON must hold, or its error."""
     if jax.process_count() == 1:
         return action()

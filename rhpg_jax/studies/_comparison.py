@@ -4,9 +4,10 @@ import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from rhpg_jax._core import checks
@@ -18,9 +19,15 @@ from rhpg_jax._protocols.method import Method
 from rhpg_jax._solver.solve import solve
 from rhpg_jax._tracing.surroundings import self_contained
 from rhpg_jax.studies import _paper
-from rhpg_jax.studies._checkpoint import Resumable, fingerprint
+from rhpg_jax.studies._checkpoint import Resumable, Subject
 from rhpg_jax.studies._curve import Curve
 from rhpg_jax.studies._entrants import METHODS, Factory, Field
+from rhpg_jax.studies._fingerprint import fingerprint
+from rhpg_jax.studies._released import CURVE_SETTINGS, released_hash
+from rhpg_jax.studies._series import Settings
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 BUDGETS = (100, 300, 1000, 3000, 10_000, 30_000, 100_000)
 RUNS = 64
@@ -41,6 +48,10 @@ def compare(
 ) -> list[Curve]:
     """Run methods on one plant over a range of budgets. `plot_comparison` draws the curves, from one call or several.
 
+    Under process noise each curve also holds the Cramer-Rao floor, the least median error that a learner who sees the
+    states can reach in the long run. It is for one experiment: episodes of 8 steps under the optimal gain, with
+    random inputs that cost as much a step as x0 and the noise do. A method that explores harder can pass below it.
+
     Args:
         problem: an `LQR`, with or without noise.
         methods: names from "one-point", "one-point-baseline", "two-point", "least-squares", "identify",
@@ -48,12 +59,13 @@ def compare(
             others get a warning. Or a dict from names of your own to functions `steps -> method`, such as a subclass
             of `GradientMethod`.
         budgets: about how many episodes a run may play; for "identify", simulated steps. Those that are too small
-            for a method are left out. A curve holds what each run really used, with every pilot and probe.
+            for a method are left out. A curve holds all that each run really used.
         runs: for each budget.
         horizon: for a `GradientMethod`, whose stages share the budget. By default the shortest whose optimal first
             gain is within 1e-5 of K*, relative to its norm.
         plant_name: for tables and figures.
-        checkpoint: a folder, in which each curve is saved after each budget. The same arguments resume from it.
+        checkpoint: a folder, in which each curve is saved after each budget. The same arguments resume from it;
+            others are refused.
         progress: show a progress bar in a terminal or a notebook.
 
     >>> import rhpg_jax as rhpg
@@ -72,24 +84,15 @@ def compare(
         return [entry.run(bar.update) for entry in entries]
 
 
-class Entry(Resumable):
+class Entry(Resumable[Curve]):
     """A curve that is checked and planned, and the budgets of it that are done."""
 
-    def __init__(self, field: Field, factory: Factory, budgets: Sequence[int], settings: dict[str, Any]) -> None:
+    def __init__(
+        self, field: Field, factory: Factory, budgets: Sequence[int], settings: Settings, is_named: bool
+    ) -> None:
         self.field, problem = field, field.problem
-        self.methods: dict[int, Method] = {}
-        seen = set()
-        for budget in budgets:
-            try:
-                method, horizon = field.enter(factory, budget)
-            except ValueError:
-                if budget == budgets[-1]:
-                    raise
-                continue
-            mark = fingerprint(problem, method, ("radius", "points", "rollout", "tolerance"))
-            if mark not in seen:  # a method may have no use for a budget
-                self.methods[budget] = method
-            seen.add(mark)
+        self.methods, horizon = _methods_by_budget(field, factory, budgets)
+        method = list(self.methods.values())[-1]
         checked = method._checked()
         start = checked._init(checked._plan(problem._description, horizon)).stable_gain
         settings = settings | {
@@ -98,18 +101,19 @@ class Entry(Resumable):
             "budgets": list(self.methods),
             "horizon": horizon,
             "dtype": str(problem.dtype),
-            "fingerprint": mark,
+            "fingerprint": released_hash(problem, method, CURVE_SETTINGS),
         }
         shape = len(self.methods), settings["runs"]
         kinds = {"error": float, "stable": bool, "status": np.int32, "queries": np.int64, "simulated_steps": float}
         arrays: dict[str, np.ndarray] = {name: np.zeros(shape, kind) for name, kind in kinds.items()}
-        super().__init__(settings, arrays | {"K": np.zeros((*shape, problem.m, problem.n), problem.dtype)})
+        arrays["K"] = np.zeros((*shape, problem.m, problem.n), problem.dtype)
+        super().__init__(settings, Subject(problem, list(self.methods.values()), horizon, is_named), arrays)
 
-    def run(self, report: Callable[[int], Any]) -> Curve:
+    def run(self, report: Callable[[int], object]) -> Curve:
         """One call for each budget, all with one compilation. `report` hears of the runs that each adds."""
         field, runs, horizon = self.field, self.settings["runs"], self.settings["horizon"]
         for budget, method in list(self.methods.items())[self.done :]:
-            key: Any = np.array([budget, self.settings["seed"]], np.uint32)  # so that budgets share no noise
+            key = jnp.array([budget, self.settings["seed"]], np.uint32)  # so that budgets share no noise
             result = jax.device_get(solve(field.problem, method, key, horizon=horizon, runs=runs, progress=False))
             K = np.asarray(result.K)
             error = np.linalg.norm(K - field.K_star, axis=(1, 2)) / np.linalg.norm(field.K_star)
@@ -122,8 +126,26 @@ class Entry(Resumable):
     def _load(self, path: Path) -> Curve:
         return Curve.load(path)
 
-    def _wrap(self, settings: dict[str, Any], **arrays: np.ndarray) -> Curve:
-        return Curve(settings, **arrays)
+    def _wrap(self, settings: Settings, **arrays: np.ndarray) -> Curve:
+        floor = self.field.floor
+        return Curve(settings | ({"cramer_rao": floor._asdict()} if floor else {}), **arrays)
+
+
+def _methods_by_budget(field: Field, factory: Factory, budgets: Sequence[int]) -> tuple[dict[int, Method], int | None]:
+    """And their horizon. A budget is left out if it is too small, or if the method has no use for it."""
+    methods: dict[int, Method] = {}
+    seen = []
+    for budget in budgets:
+        try:
+            method, horizon = field.enter(factory, budget)
+        except ValueError:
+            if budget == budgets[-1]:
+                raise
+            continue
+        if (mark := fingerprint(field.problem, [method], horizon)) not in seen:
+            methods[budget] = method
+        seen.append(mark)
+    return methods, horizon
 
 
 def plan_entries(
@@ -145,7 +167,8 @@ def plan_entries(
     entries, left_out = [], {}
     for label, factory in _factories(field, METHODS if methods is None else methods).items():
         try:
-            entries.append(Entry(field, factory, amounts, {"plant": name, "method": plain_text(label), **shared}))
+            settings = {"plant": name, "method": plain_text(label), **shared}
+            entries.append(Entry(field, factory, amounts, settings, is_named=not isinstance(methods, Mapping)))
         except ValueError as error:
             if methods is not None:
                 raise ValueError(f"{label} does not apply. {error}") from None
@@ -153,7 +176,7 @@ def plan_entries(
     return entries, left_out
 
 
-def _factories(field: Field, methods: Any) -> dict[str, Factory]:
+def _factories(field: Field, methods: Sequence[str] | Mapping[str, Factory]) -> dict[str, Factory]:
     if isinstance(methods, Mapping) and methods:
         return {str(name): checks.function(f"methods[{name!r}]", factory) for name, factory in methods.items()}
     names = [methods] if isinstance(methods, str) else methods
@@ -162,7 +185,7 @@ def _factories(field: Field, methods: Any) -> dict[str, Factory]:
     return {name: field.factory(name) for name in names}
 
 
-def progress_of(entries: Sequence[Entry], *, shown: bool) -> Any:
+def progress_of(entries: Sequence[Entry], *, shown: bool) -> "tqdm":
     """A bar over all the runs of these entries."""
     total = sum(len(entry.methods) * entry.settings["runs"] for entry in entries)
     done = sum(entry.done * entry.settings["runs"] for entry in entries)

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -19,9 +19,13 @@ from rhpg_jax._solver.layout import choose_layout
 from rhpg_jax._solver.program import Program
 from rhpg_jax._tracing.surroundings import self_contained
 from rhpg_jax.studies import _paper
-from rhpg_jax.studies._checkpoint import Resumable, fingerprint
+from rhpg_jax.studies._checkpoint import Resumable, Subject
 from rhpg_jax.studies._plan import MethodFactory, make_plan
-from rhpg_jax.studies._series import Series, load_series
+from rhpg_jax.studies._released import SERIES_SETTINGS, released_hash
+from rhpg_jax.studies._series import Series, Settings, load_series
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
 @self_contained
@@ -58,7 +62,7 @@ def sample_complexity(
         tolerance_exponent: under first-hit, all stages but the last end within eps to this power.
         plant_name, method_name: for tables and figures.
         checkpoint: a .npz file that is saved after each call. The same arguments resume from it, and end with
-            the numbers of an unbroken study.
+            the numbers of an unbroken study. A file that was made with other settings is refused.
         runs_per_call: split a long study into calls of this many runs, all with one compilation. By default up
             to 300 on a CPU, fewer if their budgets are large, and up to 10,000 on an accelerator.
         progress: show a progress bar in a terminal or a notebook.
@@ -89,7 +93,7 @@ def sample_complexity(
         return study.run(runs_per_call, bar)
 
 
-class Study(Resumable):
+class Study(Resumable[Series]):
     """A series that is checked and planned, and the runs of it that are done."""
 
     def __init__(
@@ -125,7 +129,7 @@ class Study(Resumable):
             "runs": self.runs,
             "seed": seed,
             "dtype": str(problem.dtype),
-            "fingerprint": fingerprint(problem, plan.cells.method),
+            "fingerprint": released_hash(problem, plan.cells.method, SERIES_SETTINGS),
         }
         shape = (self.runs, *plan.steps.shape)
         arrays: dict[str, np.ndarray] = {
@@ -134,7 +138,8 @@ class Study(Resumable):
             "status": np.zeros(shape, np.int32),
             "K": np.zeros((*shape, problem.m, problem.n), problem.dtype),
         }
-        super().__init__(settings, arrays)
+        subject = Subject(problem, plan.methods, int(plan.horizons[0]), is_named=isinstance(method, str))
+        super().__init__(settings, subject, arrays)
 
     def compile(self, runs_per_call: int | None) -> None:
         """Ahead of `run`, in any thread."""
@@ -146,12 +151,11 @@ class Study(Resumable):
         size = self._call_size() if runs_per_call is None else checks.static_count("runs_per_call", runs_per_call)
         size = math.ceil(self.runs / math.ceil(self.runs / size))
         stages, count = int(self.plan.horizons.max()), size * self.plan.steps.size
-        method = jax.tree.map(lambda leaf: leaf[0], self.plan.cells.method)
-        plan = method._plan(self.problem._description, stages)
+        plan = self.plan.methods[0]._plan(self.problem._description, stages)
         layout = choose_layout(plan, count, stages, uneven=True, kernel=self._kernel)
         return size, Program(plan, stages, 0, layout)
 
-    def run(self, runs_per_call: int | None, bar: Any) -> Series:
+    def run(self, runs_per_call: int | None, bar: "tqdm") -> Series:
         problem, plan, (size, program) = self.problem, self.plan, self._program(runs_per_call)
         count = size * plan.steps.size
         K_star = optimum(problem._model)[0]
@@ -167,7 +171,7 @@ class Study(Resumable):
     def _load(self, path: Path) -> Series:
         return load_series(path)
 
-    def _wrap(self, settings: dict[str, Any], **arrays: np.ndarray) -> Series:
+    def _wrap(self, settings: Settings, **arrays: np.ndarray) -> Series:
         return Series(settings, **arrays)
 
     def _call_size(self) -> int:

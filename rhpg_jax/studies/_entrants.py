@@ -19,6 +19,7 @@ from rhpg_jax._methods.rhpg.one_point import OnePoint
 from rhpg_jax._methods.rhpg.two_point import TwoPoint
 from rhpg_jax._problems.lqr import LQR
 from rhpg_jax._protocols.method import Method
+from rhpg_jax.studies._floor import Floor, cramer_rao_floor
 
 Factory = Callable[[int], Method]
 
@@ -49,6 +50,10 @@ class Field:
     def horizon(self) -> int:
         eps = RESOLUTION * float(np.linalg.norm(self.K_star))
         return self._given_horizon or sufficient_horizon(self.model, self.problem.terminal, eps)
+
+    @functools.cached_property
+    def floor(self) -> Floor | None:
+        return cramer_rao_floor(self.problem)
 
     @functools.cached_property
     def stable_start(self) -> np.ndarray:

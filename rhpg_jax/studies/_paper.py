@@ -2,10 +2,10 @@
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
+from rhpg_jax._core.types import AnyArray
 from rhpg_jax._files.plants import PAPER_PLANTS, load_plant
 from rhpg_jax._problems.lqr import LQR
 
@@ -28,6 +28,6 @@ def recognize(problem: LQR) -> str | None:
 
 
 @functools.cache
-def _paper_matrices() -> dict[str, tuple[Any, ...]]:
+def _paper_matrices() -> dict[str, tuple[AnyArray, ...]]:
     plants = {name: load_plant(name) for name in PAPER_PLANTS}
     return {name: (*plant._model, plant.terminal) for name, plant in plants.items()}

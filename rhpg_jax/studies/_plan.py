@@ -6,7 +6,7 @@ The model decides horizons, caps and when a first hit has happened. It never set
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,19 +25,21 @@ from rhpg_jax._solver.program import Job
 from rhpg_jax.studies import _paper
 
 MethodFactory = Callable[[float, int], Method]
+Eps = TypeVar("Eps", float, np.ndarray)
 
 RULES = ("first-hit", "budget")
 METHODS = ("one-point", "two-point", "two-point-tuned", "one-point-baseline", "least-squares")
-_RUNGS = 10  # budgets tried for each eps, each twice the last
+_BUDGETS = 10  # budgets tried for each eps, each twice the last
 
 
-class Plan(NamedTuple):
+class StudyPlan(NamedTuple):
     """Every run of a study covers all cells of a table: one row for each eps, one column for each budget."""
 
     eps: np.ndarray  # (E,)
     horizons: np.ndarray  # (E,)
     steps: np.ndarray  # (E, budgets) for each stage; under first-hit, the one column is the cap
     cells: Job  # (E * budgets,)
+    methods: list[Method]  # those of the cells, one by one
 
 
 def _default_eps(problem: LQR, rule: str) -> tuple[float, ...]:
@@ -62,7 +64,7 @@ def make_plan(
     step_cap: int | None,
     tolerance_exponent: float,
     seed: int,
-) -> Plan:
+) -> StudyPlan:
     if rule not in RULES:
         raise ValueError(f"rule must be one of {RULES}, but it is {rule!r}.")
     if not (callable(method) or (isinstance(method, str) and method in METHODS)):
@@ -76,8 +78,8 @@ def make_plan(
         caps = _step_caps(problem, method, rule, values, gains, costs)
     else:
         caps = np.full(len(values), checks.static_count("step_cap", step_cap))
-    rungs = _RUNGS if rule == "budget" and method != "least-squares" else 1
-    steps = np.ceil(np.minimum(caps, checks.MAX_COUNT)[:, None] / 2.0 ** np.arange(rungs)[::-1]).astype(np.int64)
+    budgets = _BUDGETS if rule == "budget" and method != "least-squares" else 1
+    steps = np.ceil(np.minimum(caps, checks.MAX_COUNT)[:, None] / 2.0 ** np.arange(budgets)[::-1]).astype(np.int64)
 
     factory = method if callable(method) else functools.partial(_named_method, method, values.max())
     keys = jax.random.key_data(jax.random.split(jax.random.key(seed, impl="threefry2x32"), len(values)))
@@ -99,7 +101,8 @@ def make_plan(
             "method(eps, steps) must vary only in numbers, so that one program serves all eps: make the "
             "optimizer once, outside the function, and vary step_scale."
         )
-    return Plan(values, lengths, steps, jax.tree.map(lambda *leaves: np.stack(leaves), *cells))
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *cells)
+    return StudyPlan(values, lengths, steps, stacked, [cell.method for cell in cells])
 
 
 def _has_hit(targets: Array, squared_tolerances: Array, depth: Array, gain: Array) -> Array:
@@ -115,7 +118,7 @@ def _named_method(name: str, largest_eps: float, eps: float, steps: int) -> Meth
     return TwoPoint(steps, math.sqrt(eps), step_scale=_step_scale(name, eps, largest_eps))
 
 
-def _step_scale(name: Any, eps: Any, largest_eps: float) -> Any:
+def _step_scale(name: str | MethodFactory, eps: Eps, largest_eps: float) -> Eps | float:
     """The paper's two-point step is of order eps^2; ours is the tuned one at the largest eps."""
     return (eps / largest_eps) ** 2 if name == "two-point" else 1.0
 
@@ -133,7 +136,7 @@ def _horizons(problem: LQR, eps: np.ndarray, given: int | Sequence[int] | None) 
 
 
 def _step_caps(
-    problem: LQR, method: Any, rule: str, eps: np.ndarray, gains: np.ndarray, costs: np.ndarray
+    problem: LQR, method: str | MethodFactory, rule: str, eps: np.ndarray, gains: np.ndarray, costs: np.ndarray
 ) -> np.ndarray:
     """(E,) several times the steps that a stage is expected to need, for the hardest stage."""
     if method == "least-squares":

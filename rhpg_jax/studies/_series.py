@@ -3,16 +3,19 @@
 import dataclasses
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from rhpg_jax._files.formats import read_arrays, write_arrays
 from rhpg_jax._status import Status
 
+# Whatever JSON can hold, by name.
+Settings: TypeAlias = dict[str, Any]
+
 ARRAYS = ("queries", "error", "status", "K")
-_SHARE = 0.9
-_RESAMPLES = 500
+_SHARE = 0.9  # of the runs, which must end within eps under the budget rule
+_RESAMPLES = 500  # of the bootstrap; a dozen then lie beyond each end of the interval
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +32,7 @@ class Series:
         K: the final gains.
     """
 
-    settings: dict[str, Any]
+    settings: Settings
     queries: np.ndarray
     error: np.ndarray
     status: np.ndarray
@@ -53,7 +56,7 @@ class Series:
         """p in the least-squares fit of mean = c / eps^p; NaN with fewer than two points."""
         return power_law(self.eps, self.mean)[0]
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Settings:
         """The settings, `mean`, `slope`, its 95% bootstrap interval, and for each eps the runs that failed.
 
         Under the budget rule, the counts and the share `within_eps` are for the largest budget.

@@ -22,7 +22,8 @@ def made_up(errors, status, **settings):
 def test_a_failed_run_counts_as_the_worst():
     summary = made_up([1e-3, 1e-9, 2.0, 1e-2], [Status.OK, Status.DIVERGED, Status.OK, Status.INACCURATE]).summary()
     assert summary["failed"] == [2]
-    assert summary["share_stabilized"] == [0.5]
+    assert summary["share_stabilized"] == [0.75]  # the run that diverged kept a gain that stabilises
+    assert summary["floor"] is None
     assert summary["lower_quartile"] == [1e-2]
     assert summary["median_error"] == summary["upper_quartile"] == [np.inf]
 

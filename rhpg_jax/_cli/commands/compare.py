@@ -4,7 +4,6 @@ import argparse
 import math
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 
@@ -22,6 +21,7 @@ from rhpg_jax._problems.lqr import LQR
 from rhpg_jax._tracing.devices import usable_cores
 from rhpg_jax.studies import plot_comparison
 from rhpg_jax.studies._comparison import BUDGETS, Entry, plan_entries, progress_of
+from rhpg_jax.studies._series import Settings
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -52,19 +52,40 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _describe(summaries: list[dict[str, Any]]) -> str:
-    def error(value: float) -> str:
-        return f"{value:.1e}" if math.isfinite(value) else "failed"
-
+def _describe(summaries: list[Settings]) -> str:
+    heading = "method", "episodes", "simulated steps", "median error", "quartiles", "stabilise", "failed"
     tables: dict[str, list[tuple[str, ...]]] = {}
+    floors = {}
     for summary in summaries:
-        heading = "method", "episodes", "simulated steps", "median error", "quartiles", "stabilise"
-        name = summary["method"] + " *" * (summary["sees"] == "states") + " +" * summary["needs_stable_start"]
-        keys = "episodes", "simulated_steps", "median_error", "lower_quartile", "upper_quartile", "share_stabilized"
-        tables.setdefault(summary["plant"], [heading]).extend(
-            (name, f"{episodes:,.0f}", f"{steps:,.0f}", error(median), f"{error(low)} to {error(high)}", f"{share:.0%}")
-            for episodes, steps, median, low, high, share in zip(*(summary[key] for key in keys), strict=True)
-        )
+        tables.setdefault(summary["plant"], [heading]).extend(_row(summary, i) for i in range(len(summary["failed"])))
+        if floor := summary.get("cramer_rao"):
+            floors[summary["plant"]] = _describe_floor(floor)
     runs = f"{summaries[0]['runs']} runs a row, seed {summaries[0]['seed']}"
-    parts = [f"{plant}: {runs}. Errors are relative to |K*|.\n\n{table(rows)}" for plant, rows in tables.items()]
+    parts = [
+        f"{plant}: {runs}. Errors are relative to |K*|.\n\n{table(rows)}{floors.get(plant, '')}"
+        for plant, rows in tables.items()
+    ]
     return "\n\n".join([*parts, "* sees states   + needs a stabilising start, and was given one from the model"])
+
+
+def _row(summary: Settings, budget: int) -> tuple[str, ...]:
+    def error(name: str) -> str:
+        return f"{summary[name][budget]:.1e}" if math.isfinite(summary[name][budget]) else "failed"
+
+    return (
+        summary["method"] + " *" * (summary["sees"] == "states") + " +" * summary["needs_stable_start"],
+        f"{summary['episodes'][budget]:,.0f}",
+        f"{summary['simulated_steps'][budget]:,.0f}",
+        error("median_error"),
+        f"{error('lower_quartile')} to {error('upper_quartile')}",
+        f"{summary['share_stabilized'][budget]:.0%}",
+        str(summary["failed"][budget]),
+    )
+
+
+def _describe_floor(floor: Settings) -> str:
+    sigma = ", ".join(f"{scale:.3g}" for scale in floor["sigma"])
+    return (
+        f"\n\nCramer-Rao floor on the median error: {floor['error']:.3g} / sqrt(simulated steps), for a learner that "
+        f"sees states\nin episodes of {floor['rollout']} steps under K*, with random inputs of scale {sigma}."
+    )

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from rhpg_jax._core import checks
 from rhpg_jax._core.pytree import select
@@ -225,17 +226,21 @@ class GradientMethod(Method[GradientPlan, _Memory, _State]):
         if self._feedforward is not None or self.optimizer is not None:
             return bool(self._feedforward)
         m, n = problem.m, problem.n + 1
-
-        def try_wider_gain(x0: Array, gain: Array) -> Array:
-            noise = jnp.ones(self.noise_shape(m, n), problem.dtype)
-            scales = Scales(x0[0], jnp.eye(m, dtype=problem.dtype), jnp.diag(x0), x0, x0[0])
-            return self.estimate(lambda *_, **__: (x0, x0[0]), gain, noise, self._first_sigma(scales, problem))
-
         try:
             shapes = (jax.ShapeDtypeStruct(shape, problem.dtype) for shape in [(n,), (m, n)])
-            return jax.eval_shape(try_wider_gain, *shapes).shape == (m, n)
+            return jax.eval_shape(functools.partial(self._estimate_without_plant, problem), *shapes).shape == (m, n)
         except (TypeError, ValueError, IndexError):
             return False
+
+    def _estimate_without_plant(self, problem: Description, x0: Array, gain: Array) -> Array:
+        """`estimate` on made-up answers, to be traced for its shape or its operations."""
+
+        def query(gain: Array, offset: ArrayLike = 0.0) -> tuple[Array, Array]:
+            return x0, jnp.asarray(gain, problem.dtype).sum() + jnp.asarray(offset, problem.dtype).sum()
+
+        noise = jnp.ones(self.noise_shape(*gain.shape), problem.dtype)
+        scales = Scales(x0[0], jnp.eye(len(gain), dtype=problem.dtype), jnp.diag(x0), x0, x0[0])
+        return self.estimate(query, gain, noise, self._first_sigma(scales, problem))
 
     def _expected_queries(self, plan: GradientPlan, horizon: int | None) -> int:
         steps = int(np.broadcast_to(self.steps, horizon or 1).sum(dtype=np.int64))

@@ -3,9 +3,11 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from rhpg_jax._core import checks
 from rhpg_jax._core.types import AnyArray, Numbers
+from rhpg_jax._numerics.linalg import matmul, norm, total
 from rhpg_jax._protocols.description import Description
 from rhpg_jax._status import Status, first_fault
 
@@ -35,6 +37,24 @@ def first_gain(given: AnyArray | None, problem: Description) -> Array:
 def check_no_horizon(method: object, horizon: int | None, reason: str) -> None:
     if horizon is not None:
         raise ValueError(f"{type(method).__name__} takes no horizon: {reason}.")
+
+
+def check_no_maximizers(method: object, problem: Description) -> None:
+    if problem.maximizers:
+        raise ValueError(
+            f"{type(method).__name__} only minimises, so it cannot solve a WorstCase. Use LeastSquares or Identify."
+        )
+
+
+def is_within(tolerance: ArrayLike, gain: Array, error: Array, moment: Array, problem: Description) -> Array:
+    """Whether the controller's `error` (m, n) is at most that share of its `gain`, for an x0 of this `moment`.
+
+    A feedforward is judged beside the inputs that the gain makes.
+    """
+    m, n = problem.m - problem.maximizers, problem.n - problem.affine
+    gain, error = gain[:m], error[:m]
+    typical_input = jnp.sqrt(total(matmul(gain, moment) * gain))
+    return (norm(error[:, :n]) <= tolerance * norm(gain[:, :n])) & (norm(error[:, n:]) <= tolerance * typical_input)
 
 
 def stage_progress(unfinished: Array, share_done: Array) -> Array:

@@ -27,6 +27,7 @@ from rhpg_jax._methods.common import optimizers
 from rhpg_jax._methods.common.settings import (
     check_gain_fits,
     check_no_horizon,
+    check_no_maximizers,
     first_gain,
     settings_status,
     stage_progress,
@@ -135,6 +136,7 @@ class PolicyGradient(Method[HeldGainPlan, Memory, _State]):
     def _plan(self, problem: Description, horizon: int | None) -> HeldGainPlan:
         problem = problem.with_feedforward()
         check_no_horizon(self, horizon, "it holds one gain, for as many steps as `rollout` says")
+        check_no_maximizers(self, problem)
         check_gain_fits(self.initial_gain, problem)
         if self.rollout is not None and not is_traced(self.rollout) and self.rollout > problem.max_steps:
             raise ValueError(f"rollout is {self.rollout}, but the problem allows max_steps={problem.max_steps}.")

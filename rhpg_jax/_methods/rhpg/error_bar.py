@@ -75,8 +75,8 @@ class GradientSums(NamedTuple):
         variance = self.square / self.weight**2  # of the mean gradient; a little too large, as that is not taken out
         optimum_error = jnp.sqrt(matmul(matmul(left**2, variance), right**2))
 
-        inverse_curvatures = jnp.outer(2 * diagonal(left), diagonal(right))
-        cost_of_miss = total(congruence(curvature, miss) * scales.moment)
+        inverse_curvatures = jnp.outer(2 * jnp.abs(diagonal(left)), diagonal(right))
+        cost_of_miss = jnp.abs(total(congruence(curvature, miss) * scales.moment))
         cost_of_noise = total(variance * inverse_curvatures) / 4
         return Distance(
             optimum=gain - miss,
@@ -147,13 +147,6 @@ def whole_error(
     error = jnp.sqrt(distance.gain_error**2 + passed_on**2 + still_to_come**2)
     excess_cost = earlier.excess_cost + distance.excess_cost
     return error, EarlierStages(distance.optimum, distance.optimum_error, norm(change), excess_cost)
-
-
-def is_accurate(gain: Array, error: Array, tolerance: Array, scales: Scales, problem: Description) -> Array:
-    """A feedforward is judged beside the inputs that the gain makes."""
-    allowed, n = tolerance / tolerances.SURE_ERRORS, problem.n - problem.affine
-    typical_input = jnp.sqrt(total(matmul(gain, scales.moment) * gain))
-    return (norm(error[:, :n]) <= allowed * norm(gain[:, :n])) & (norm(error[:, n:]) <= allowed * typical_input)
 
 
 def _change_beyond_chance(distance: Distance, earlier: EarlierStages, problem: Description) -> Array:

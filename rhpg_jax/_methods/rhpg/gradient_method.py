@@ -17,22 +17,23 @@ from jax.typing import ArrayLike
 from rhpg_jax._core import checks
 from rhpg_jax._core.pytree import select
 from rhpg_jax._core.types import AnyArray, Numbers, PyTree
-from rhpg_jax._methods.common import optimizers
+from rhpg_jax._methods.common import optimizers, tolerances
 from rhpg_jax._methods.common.quadratic import first_spread, uncentred
 from rhpg_jax._methods.common.settings import (
     check_gain_fits,
     check_sigma_fits,
     checked_sigma,
+    is_within,
     settings_status,
     stage_progress,
 )
 from rhpg_jax._methods.rhpg import tuning
 from rhpg_jax._methods.rhpg.algorithm import InnerLoop, Iterate, initialize
 from rhpg_jax._methods.rhpg.baseline import Baseline
-from rhpg_jax._methods.rhpg.error_bar import Block, EarlierStages, GradientSums, Path, is_accurate, whole_error
+from rhpg_jax._methods.rhpg.error_bar import Block, EarlierStages, GradientSums, Path, whole_error
 from rhpg_jax._methods.rhpg.options import CostSums, Notes, Options, Query
 from rhpg_jax._methods.rhpg.scales import Scales, design_for, measure_scales, scales_status
-from rhpg_jax._methods.rhpg.step_rules import StepRule, newton_rule, one_point_sigma
+from rhpg_jax._methods.rhpg.step_rules import StepRule, for_descent_ascent, newton_rule, one_point_sigma
 from rhpg_jax._numerics.linalg import all_finite
 from rhpg_jax._protocols.description import Description
 from rhpg_jax._protocols.method import Conclusion, Method, Plan, Report, Stage, Start
@@ -88,6 +89,8 @@ class GradientMethod(Method[GradientPlan, _Memory, _State]):
             is INACCURATE. Without it, OK means only that the gain stabilises.
         feedforward: whether to learn one on a simulator. If so, `estimate` and the optimizer get an x0 that ends in a
             1 and a gain with one more column. By default only with the default optimizer.
+
+    On a `WorstCase` around an `LQR`, the gain has rows for the disturbance too, and those ascend.
 
     A subclass may be a dataclass, with any of these as fields. Text, functions and flags in it are not traced.
 
@@ -213,6 +216,11 @@ class GradientMethod(Method[GradientPlan, _Memory, _State]):
             raise ValueError(f"{type(self).__name__} needs horizon=; only LeastSquares can choose its own.")
         if self.steps.shape not in [(), (horizon,)]:
             raise ValueError(f"steps has shape {self.steps.shape}, but it must be a number or {(horizon,)}.")
+        if problem.maximizers and not problem.linear:
+            raise ValueError(
+                f"{type(self).__name__} solves a WorstCase only around an LQR: on a simulator, its fixed horizon "
+                "cannot tell whether gamma can be met. Use LeastSquares or Identify."
+            )
         check_sigma_fits(self.sigma, problem)
         check_gain_fits(self.initial_gain, problem)
         if measures_scales and problem.m > tuning.MAX_INPUTS:
@@ -310,6 +318,7 @@ class GradientMethod(Method[GradientPlan, _Memory, _State]):
         if rule is not None:
             change = rule.update(gradient, i)
         else:
+            gradient = for_descent_ascent(gradient, stage.problem)
             change, state = optimizers.update(self.optimizer, gradient, state, gain, stage=stage.h, value=cost)
         return jnp.asarray(self.step_scale, change.dtype) * change, state
 
@@ -357,7 +366,8 @@ class GradientMethod(Method[GradientPlan, _Memory, _State]):
         error = jnp.maximum(error, jnp.finfo(gain.dtype).eps * jnp.abs(gain))
         status = jnp.int32(0)
         if self._tolerance is not None and state.scales is not None:
-            accurate = is_accurate(gain, error, jnp.asarray(self._tolerance, gain.dtype), state.scales, stage.problem)
+            tolerance = jnp.asarray(self._tolerance, gain.dtype)
+            accurate = is_within(tolerance, gain, tolerances.SURE_ERRORS * error, state.scales.moment, stage.problem)
             status = first_fault(((stage.h == 0) & ~accurate, Status.INACCURATE))
         return _Memory(next_gain, state.next_spread, earlier), Conclusion(status=status, error=error)
 

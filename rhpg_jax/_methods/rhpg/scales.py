@@ -15,7 +15,7 @@ from rhpg_jax._methods.common.quadratic import (
     unknowns,
 )
 from rhpg_jax._methods.rhpg import tuning
-from rhpg_jax._numerics.factorizations import inverse
+from rhpg_jax._numerics.factorizations import inverse, is_positive_definite
 from rhpg_jax._numerics.linalg import all_finite, congruence, diagonal, every, quadratic_form
 from rhpg_jax._protocols.description import Description
 from rhpg_jax._protocols.method import Stage
@@ -31,6 +31,11 @@ class Scales(NamedTuple):
     moment: Array  # (n, n) the mean of x0 x0', with x0 counted from `centre`
     centre: Array  # (n,) 0 unless the problem is affine
     constant: Array  # of the cost; if the problem is affine, it is left out of `level`
+
+    @property
+    def input_curvatures(self) -> Array:
+        """(m,) the size of the curvature in each input. That of a worst-case disturbance is negative."""
+        return jnp.abs(diagonal(self.curvature))
 
 
 class Measurement(NamedTuple):
@@ -56,7 +61,7 @@ def measure_scales(stage: Stage, gain: Array, spread: Array) -> Measurement:
     def fit_again(last: Measurement) -> Measurement:
         stream = stage.stream.at(last.fits).channel(SIDE_QUERIES)
         fit = fit_block(design, stage.oracle, stream, gain, last.next_spread)
-        curvature = congruence(fit.blocks(design)[0], inverse(last.next_spread))
+        curvature = congruence(fit.curvature(design), inverse(last.next_spread))
         scales = Scales(_level(design, fit), curvature, fit.scatter, fit.centre, fit.coefficients[-1])
         next_spread, balanced = rebalance(design, fit, last.next_spread)
         return Measurement(scales, next_spread, last.fits + 1, balanced | ~jnp.isfinite(scales.level))
@@ -68,11 +73,14 @@ def measure_scales(stage: Stage, gain: Array, spread: Array) -> Measurement:
 
 def scales_status(scales: Scales, problem: Description) -> Array:
     """Whether descent can work on a cost with these scales."""
+    minimizers = problem.m - problem.maximizers
+    has_maximum = not problem.maximizers or is_positive_definite(-scales.curvature[minimizers:, minimizers:])
     return first_fault(
         (is_degenerate(scales.moment), Status.DEGENERATE_X0),
         (problem.on_host & (scales.level == jnp.inf), Status.ENDED_EARLY),
         (~all_finite(*scales), Status.NON_FINITE_COST),
-        (~every(diagonal(scales.curvature) > 0), Status.NOT_CONVEX),
+        (~every(diagonal(scales.curvature)[:minimizers] > 0), Status.NOT_CONVEX),
+        (jnp.logical_not(has_maximum), Status.GAMMA_TOO_SMALL),
     )
 
 
@@ -82,5 +90,5 @@ def _level(design: Design, fit: Fit) -> Array:
         return fit.value(design) + fit.constant(design) + fit.residual
     if not design.states:
         return fit.residual
-    slope = 2 * fit.blocks(design)[2][-1, :-1]
+    slope = 2 * fit.state_weight(design)[-1, :-1]
     return fit.value(design) + jnp.sqrt(jnp.abs(quadratic_form(fit.scatter[:-1, :-1], slope))) + fit.residual

@@ -80,4 +80,4 @@ class TwoPoint(GradientMethod):
         return two_point_radius(scales)
 
     def _default_rule(self, scales: Scales, sigma: Array, problem: Description) -> StepRule:
-        return two_point_rule(scales, sigma, self.batch, problem.exact)
+        return two_point_rule(scales, sigma, self.batch, problem)

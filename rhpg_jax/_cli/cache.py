@@ -11,13 +11,12 @@ import jax
 import platformdirs
 
 from rhpg_jax._tracing import hooks
-
-_MAX_BYTES = 2**26  # some hundred programs; all are checked at each start
+from rhpg_jax._tracing.store import MAX_BYTES, make_private_folder
 
 
 @contextlib.contextmanager
 def compilation_cache() -> Iterator[None]:
-    """JAX's own cache, unless the user has set that up or switched it off."""
+    """JAX's own cache, unless the user has set that up or switched it off. The solver's store goes inside it."""
     is_users = jax.config.values["jax_compilation_cache_dir"] or "JAX_COMPILATION_CACHE_DIR" in os.environ
     folder = None if is_users or not jax.config.values["jax_enable_compilation_cache"] else _private_folder()
     if folder is None:
@@ -46,9 +45,7 @@ def _private_folder() -> Path | None:
     """It holds machine code, so nobody else may be able to write to it."""
     try:
         folder = platformdirs.user_cache_path("rhpg-jax", appauthor=False)
-        folder.mkdir(0o700, parents=True, exist_ok=True)
-        facts = folder.stat()
-        if hasattr(os, "getuid") and (facts.st_uid != os.getuid() or facts.st_mode & 0o022):
+        if not make_private_folder(folder):
             return None
         _drop_damaged_and_old_entries(folder)
     except (OSError, RuntimeError):  # no home, for one
@@ -58,7 +55,7 @@ def _private_folder() -> Path | None:
 
 def _drop_damaged_and_old_entries(folder: Path) -> None:
     """JAX would neither notice every kind of damage, nor replace an entry that it cannot read."""
-    room = _MAX_BYTES
+    room = MAX_BYTES
     for entry in sorted(folder.glob("*-cache"), key=lambda entry: -entry.stat().st_mtime):
         room -= entry.stat().st_size
         seal = _seal_of(entry)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.core import ShapedArray
-from jax.extend.core import Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 from jax.interpreters import batching, mlir
 
 from rhpg_jax._kernel.drivers import Loop, Operand, Task, run_in_thread
@@ -19,6 +20,8 @@ from rhpg_jax._kernel.operations.call import held_as, is_key
 from rhpg_jax._kernel.translate import Function, check_array
 
 State = TypeVar("State")
+
+_searched: weakref.WeakKeyDictionary[ClosedJaxpr | Jaxpr, bool] = weakref.WeakKeyDictionary()
 
 
 class Backend(NamedTuple):
@@ -62,6 +65,16 @@ def fused_while(
     task = task._replace(instructions=instructions)
     results = _loop_p.bind(*arrays, task=task, axes=(), choose_backend=choose_backend)
     return jax.tree.unflatten(jax.tree.structure(state), results)
+
+
+def has_fused_loop(jaxpr: ClosedJaxpr | Jaxpr) -> bool:
+    """Whether `fused_while` occurs anywhere in a traced function."""
+    if jaxpr not in _searched:
+        parameters = jax.tree.leaves([list(equation.params.values()) for equation in jaxpr.eqns])
+        inner = (value for value in parameters if isinstance(value, ClosedJaxpr | Jaxpr))
+        is_here = any(equation.primitive is _loop_p for equation in jaxpr.eqns)
+        _searched[jaxpr] = is_here or any(map(has_fused_loop, inner))
+    return _searched[jaxpr]
 
 
 def _trace(test: Callable[[State], Array], body: Callable[[State], State], state: State) -> tuple[Loop, list[Array]]:

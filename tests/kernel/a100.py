@@ -9,7 +9,7 @@ import numpy as np
 from jax.experimental.topologies import get_topology_desc
 
 import rhpg_jax as rhpg
-from rhpg_jax._solver.batch import _compiled_batch
+from rhpg_jax._solver.batch import _padded_batch
 from rhpg_jax._solver.layout import choose_layout
 from rhpg_jax._solver.program import Program
 from rhpg_jax.studies._plan import make_plan
@@ -55,7 +55,7 @@ def main():
     program = Program(plan, 3, 0, choose_layout(plan, 600, 3, uneven=True, devices=cards))
     found = {
         "noisy rollouts": solver(rhpg.OnePoint(10**6), process_noise=0.1),
-        "study": compile_for_card(lambda *given: _compiled_batch(*given, program), plant, cells, np.int32(0)),
+        "study": compile_for_card(lambda *given: _padded_batch(*given, program), plant, cells, np.int32(0)),
         "least squares": solver(rhpg.LeastSquares(), rollout=True),
     }
     print(json.dumps(found))

@@ -81,8 +81,7 @@ def test_without_the_newer_vector_instructions(missing, monkeypatch):
 def test_compiles_to_vector_code_for_other_processors(processor, instruction, monkeypatch):
     task = task_of(TWO_STATE, rhpg.OnePoint(10), 70, monkeypatch)
     text, _ = cpu.source(task, *cpu.vector_shape(task._replace(instructions=1000, most_lanes=64), processor))
-    machine = llvm.machine_for(*processor)
-    assert re.search(instruction, machine.emit_assembly(llvm.optimized(text, machine)))
+    assert re.search(instruction, llvm.assembly(text, processor))
 
 
 @pytest.mark.slow
@@ -111,9 +110,9 @@ def launch_on_the_cpu(task, operands, results):
         text = text.replace(f"declare i32 @{name}.x()", f"@{name} = global i32 0\n{reader}")
     text += "define void @place(i32 %block, i32 %thread) {\nstore i32 %block, i32* @ctaid\n"
     text += "store i32 %thread, i32* @tid\nret void\n}\n"
-    address = cpu.compile_function(text, "rhpg_jax_loop", cpu.host())
+    address, place = llvm.load(llvm.object_file(text, cpu.host()), cpu.host(), "rhpg_jax_loop", "place")
     thread = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * task.buffer_count)(address)
-    place = ctypes.CFUNCTYPE(None, ctypes.c_int32, ctypes.c_int32)(cpu._engines[-1].get_function_address("place"))
+    place = ctypes.CFUNCTYPE(None, ctypes.c_int32, ctypes.c_int32)(place)
     assert task.runs % gpu.THREADS
 
     def launch(*operands):

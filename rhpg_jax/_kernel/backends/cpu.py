@@ -8,29 +8,18 @@ import re
 import sys
 import threading
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from rhpg_jax._kernel.backends import llvm
+from rhpg_jax._kernel.backends.llvm import Processor
 from rhpg_jax._kernel.drivers import Task, run_in_lanes, run_in_thread
 from rhpg_jax._kernel.ir.code import Code, Obstacle
 from rhpg_jax._kernel.ir.memory import counting
 from rhpg_jax._kernel.primitive import Backend
 from rhpg_jax._tracing import hooks
-
-
-class Processor(NamedTuple):
-    triple: str
-    name: str
-    features: str
-
-    @property
-    def vector_bytes(self) -> int:
-        features = self.features.split(",")
-        return 64 if "+avx512f" in features else 32 if "+avx2" in features else 16
 
 
 @functools.cache
@@ -81,7 +70,7 @@ def source(task: Task, width: int, parts: int) -> tuple[str, int]:
 
 def call(task: Task, operands: Sequence[Array], results: Sequence[jax.ShapeDtypeStruct]) -> Sequence[Array]:
     text, scratch = source(task, *vector_shape(task, host()))
-    name = _register(text + _handler(len(operands), len(results) + 1), host())
+    name = _compile(text + _handler(len(operands), len(results) + 1), host())
     shapes = [*results, jax.ShapeDtypeStruct((max(scratch, 1),), np.uint8)]
     return jax.ffi.ffi_call(name, shapes)(*operands, _ballast(operands))[:-1]
 
@@ -95,29 +84,26 @@ def _ballast(operands: Sequence[Array]) -> Array:
     return seed * jax.lax.iota(np.float32, 2048)
 
 
-def compile_function(text: str, name: str, processor: Processor) -> int:
-    """The address of a function. It stays loaded, as any compiled program may still call it."""
-    machine = llvm.machine_for(*processor, jit=True)
-    engine = llvm.binding().create_mcjit_compiler(llvm.optimized(text, machine), machine)
-    engine.finalize_object()
-    _engines.append(engine)
-    return engine.get_function_address(name)
+object_files: dict[str, bytes] = {}  # of every kernel that XLA can call, by name
+_lock = threading.RLock()
 
 
-_engines: list[Any] = []
-_registered: set[str] = set()
-_lock = threading.Lock()
-
-
-def _register(text: str, processor: Processor) -> str:
-    """The name follows from the code, so a program from JAX's persistent cache finds its kernel again."""
+def _compile(text: str, processor: Processor) -> str:
+    """The kernel's name. It follows from the code, so a program from JAX's persistent cache finds its kernel again."""
     name = f"rhpg_jax_{hashlib.sha256(f'{processor}{text}'.encode()).hexdigest()[:32]}"
     with _lock:
-        if name not in _registered:
-            handler = ctypes.c_void_p(compile_function(text, "handler", processor))
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
-            _registered.add(name)
+        if name not in object_files:
+            register(name, llvm.object_file(text, processor))
     return name
+
+
+def register(name: str, object_file: bytes) -> None:
+    """Let XLA call the handler in an object file by this name."""
+    with _lock:
+        if name not in object_files:
+            (address,) = llvm.load(object_file, host(), "handler")
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(ctypes.c_void_p(address)), platform="cpu")
+            object_files[name] = object_file
 
 
 @functools.cache

@@ -35,8 +35,7 @@ def source(task: Task) -> str:
 
 @functools.lru_cache(32)
 def ptx(text: str) -> str:
-    machine = llvm.machine_for("nvptx64-nvidia-cuda", _OLDEST_CARD)
-    return machine.emit_assembly(llvm.optimized(text, machine))
+    return llvm.assembly(text, llvm.Processor("nvptx64-nvidia-cuda", _OLDEST_CARD))
 
 
 def blocks(runs: int) -> int:

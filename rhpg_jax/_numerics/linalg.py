@@ -3,11 +3,15 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from rhpg_jax._core.types import AnyArray
+
+Matrix = TypeVar("Matrix", bound=AnyArray)
 
 # Up to this size a written-out sum vectorises across runs, which a reduction does not, and compiles faster.
 _WRITTEN_OUT = 4
@@ -54,7 +58,7 @@ def quadratic_form(matrix: Array, vector: Array) -> Array:
     return dot(vector, matmul(matrix, vector))
 
 
-def congruence(inner: Array, outer: Array) -> Array:
+def congruence(inner: Matrix, outer: AnyArray) -> Matrix:
     """outer' @ inner @ outer."""
     return matmul(outer.T, matmul(inner, outer))
 
@@ -64,13 +68,13 @@ def diagonal(matrix: Array) -> Array:
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
-def take(array: Array, indices: Any) -> Array:
+def take(array: Array, indices: AnyArray | int) -> Array:
     """`array[indices]` for indices known to be in range, which need no wrapping or clamping."""
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def symmetrize(matrix: Array) -> Array:
-    return (matrix + matrix.T) / 2
+def symmetrize(matrix: Matrix) -> Matrix:
+    return cast(Matrix, (matrix + matrix.T) / 2)
 
 
 def all_finite(*arrays: Array) -> Array:

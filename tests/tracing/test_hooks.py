@@ -53,7 +53,7 @@ def count_to_three(kernel, step=lambda i: i + 1):
 def test_no_other_file_reaches_into_jax():
     private = re.compile(r"jax\._src|^\s*(from|import) jaxlib|make_cpu_client", re.MULTILINE)
     users = [path.name for path in (ROOT / "rhpg_jax").rglob("*.py") if private.search(path.read_text())]
-    assert set(users) <= {"hooks.py", "bridge.py"}
+    assert set(users) <= {"hooks.py"}
 
 
 def test_a_thread_setting(remove):
@@ -137,3 +137,18 @@ def test_without_make_cpu_client(remove):
     remove("jaxlib.xla_client", "make_cpu_client")
     with pytest.warns(UserWarning, match="lacks jaxlib.xla_client.make_cpu_client"):
         assert hooks.own_cpu_device() in jax.devices()
+
+
+@pytest.mark.slow
+def test_a_python_simulator_is_solved_without_make_cpu_client(remove):
+    def episode(policy, steps, seed):
+        x, cost = np.random.default_rng(seed).normal(size=1), 0.0
+        for _ in range(steps):
+            u = policy(x)
+            x, cost = 2 * x + u, cost + x @ x + u @ u
+        return cost + x @ x
+
+    remove("jaxlib.xla_client", "make_cpu_client")
+    with pytest.warns(UserWarning, match="make_cpu_client"):
+        result = rhpg.solve(rhpg.PythonSimulator(episode, states=1, inputs=1, max_steps=60), rhpg.LeastSquares(), KEY)
+    np.testing.assert_allclose(result.K, [[(1 + 5**0.5) / 2]], rtol=1e-2)

@@ -3,18 +3,16 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
-from rhpg_jax._lti.model import Model
+from rhpg_jax._core.types import AnyArray
+from rhpg_jax._lti import tuning
+from rhpg_jax._lti.model import HostModel, Model
 from rhpg_jax._lti.riccati import riccati_step, solve_riccati
 from rhpg_jax._tracing import hooks
 from rhpg_jax._tracing.surroundings import self_contained
-
-_MAX_DOUBLINGS = 64
-_MAX_NEWTON_STEPS = 8
 
 
 @contextlib.contextmanager
@@ -28,7 +26,7 @@ def float64_on_cpu() -> Iterator[None]:
         yield
 
 
-def in_float64(model: Model) -> Model:
+def in_float64(model: Model) -> HostModel:
     return Model(*(np.asarray(matrix, np.float64) for matrix in jax.device_get(model)))
 
 
@@ -46,17 +44,17 @@ def optimum(model: Model) -> tuple[np.ndarray, np.ndarray]:
     return solution.K, solution.P
 
 
-def _confirmed_optimum(model: Model) -> tuple[np.ndarray, np.ndarray]:
+def _confirmed_optimum(model: HostModel) -> tuple[np.ndarray, np.ndarray]:
     from scipy.linalg import solve_discrete_are
 
     P = solve_discrete_are(*model[:4], s=model.S)
-    for _ in range(_MAX_NEWTON_STEPS):
+    for _ in range(tuning.CONFIRMING_STEPS):
         K = model.greedy_gain(P)
-        if not spectral_radius(model, K) < 1 - 1e-6:  # nearer to the circle, only `dare` can tell the cases apart
+        if not spectral_radius(model, K) < tuning.CLEARLY_INSIDE:
             break
         correction = stationary_cost(model.closed_loop(K), model.cost_to_go(K, P) - P)
         P = P + (correction + correction.T) / 2
-        if np.linalg.norm(model.greedy_gain(P) - K) <= 1e-11 * np.linalg.norm(K):
+        if np.linalg.norm(model.greedy_gain(P) - K) <= tuning.CONFIRMED * np.linalg.norm(K):
             return model.greedy_gain(P), P
     raise ValueError("not confirmed")
 
@@ -64,7 +62,7 @@ def _confirmed_optimum(model: Model) -> tuple[np.ndarray, np.ndarray]:
 def stationary_cost(closed_loops: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """X = W + M'XM for M and W (..., n, n), by doubling; meaningless where M is unstable."""
     with np.errstate(all="ignore"):
-        for _ in range(_MAX_DOUBLINGS):
+        for _ in range(tuning.HOST_DOUBLINGS):
             sizes = np.abs(closed_loops).sum(axis=(-2, -1))
             if not (np.isfinite(sizes) & (sizes > np.finfo(float).eps)).any():
                 break
@@ -72,12 +70,14 @@ def stationary_cost(closed_loops: np.ndarray, weights: np.ndarray) -> np.ndarray
     return weights
 
 
-def is_zero_gain(model: Model, K: np.ndarray, P: np.ndarray) -> bool:
+def is_zero_gain(model: HostModel, K: np.ndarray, P: np.ndarray) -> bool:
     """K* counts as zero when its share of the optimal cost is below rounding."""
-    return bool(np.trace(K.T @ (model.R + model.B.T @ P @ model.B) @ K) <= 1e-26 * np.trace(P)) or not K.any()
+    return (
+        bool(np.trace(K.T @ (model.R + model.B.T @ P @ model.B) @ K) <= tuning.ZERO_GAIN * np.trace(P)) or not K.any()
+    )
 
 
-def finite_horizon_optimum(model: Model, terminal: Any, horizon: int) -> tuple[np.ndarray, np.ndarray]:
+def finite_horizon_optimum(model: Model, terminal: AnyArray, horizon: int) -> tuple[np.ndarray, np.ndarray]:
     """The optimal gains (horizon, m, n) and cost matrices (horizon + 1, n, n), in order of time."""
     model, gains, costs = in_float64(model), [], [np.asarray(jax.device_get(terminal), np.float64)]
     with np.errstate(all="ignore"):
@@ -93,7 +93,7 @@ def spectral_radius(model: Model, gains: np.ndarray) -> np.ndarray:
     return np.abs(np.linalg.eigvals(model.A - model.B @ gains)).max(axis=-1)
 
 
-def sufficient_horizon(model: Model, terminal: Any, eps: float, longest: int = 1000) -> int:
+def sufficient_horizon(model: Model, terminal: AnyArray, eps: float, longest: int = 1000) -> int:
     """The shortest horizon from which on the optimal first gain stabilises and is within eps of K*."""
     gains = finite_horizon_optimum(model, terminal, longest)[0][::-1]
     close = np.linalg.norm(gains - optimum(model)[0], axis=(1, 2)) <= eps

@@ -5,12 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Below this disk margin the loop may not survive a gain that is a quarter too high, or 14 degrees of phase lag.
-THIN_MARGIN = 0.25
-_GRID = 128  # frequencies, spaced evenly; and as many more, spaced evenly in their logarithm
-_BESIDE_A_POLE = (-2, -1, -0.5, 0, 0.5, 1, 2)  # more frequencies, in units of its distance from the unit circle
-_PEAKS = 4  # the highest local maxima on the grid, which are refined
-_BALANCING_SWEEPS = 20  # Osborne's iteration only has to give the search a start
+from rhpg_jax._lti import tuning
 
 
 class System(NamedTuple):
@@ -50,7 +45,7 @@ def disk_margin(sensitivity: System) -> float:
 
 def margin_warning(margin: float) -> str:
     """What to tell the user of a disk margin: nothing, unless it is thin."""
-    if margin >= THIN_MARGIN:
+    if margin >= tuning.THIN_MARGIN:
         return ""
     gain, phase = (2 + margin) / (2 - margin), np.degrees(2 * np.arctan(margin / 2))
     return (
@@ -64,36 +59,42 @@ Size = Callable[[np.ndarray], float]
 
 
 def _peak(system: System, size: Size, upper_bound: Size | None = None) -> float:
-    """The largest `size` of a stable system's response. A quicker `upper_bound` spares most calls of `size`."""
-    from scipy.optimize import minimize_scalar
-
+    """The largest `size` of a stable system's response: on a grid, and then between the neighbours of its maxima."""
     grid = _frequencies(np.linalg.eigvals(system.A))
     responses = [system.response(frequency) for frequency in grid]
-    values = np.array([(upper_bound or size)(response) for response in responses])
-    best = 0.0
-    for index in np.argsort(-values) if upper_bound else ():
+    values = _sizes_where_large(responses, size, upper_bound) if upper_bound else np.array(list(map(size, responses)))
+    padded = np.pad(values, 1)
+    maxima = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
+    highest = maxima[np.argsort(-values[maxima])][: tuning.PEAKS]
+    edges = np.pad(grid, 1, mode="edge")
+    return float(max(values.max(), *(_peak_between(system, size, edges[i], edges[i + 2]) for i in highest)))
+
+
+def _sizes_where_large(responses: list[np.ndarray], size: Size, upper_bound: Size) -> np.ndarray:
+    """The sizes, with the quicker upper bound in place of those that cannot be the largest."""
+    values, best = np.array(list(map(upper_bound, responses))), 0.0
+    for index in np.argsort(-values):
         if values[index] <= best:
             break
         values[index] = size(responses[index])
         best = max(best, values[index])
-    padded = np.pad(values, 1)
-    maxima = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]))
-    for index in maxima[np.argsort(-values[maxima])][:_PEAKS]:
-        low, high = grid[max(index - 1, 0)], grid[min(index + 1, len(grid) - 1)]
+    return values
 
-        def negative(share: float, low: float = low, high: float = high) -> float:
-            return -size(system.response(low + share * (high - low)))
 
-        found = minimize_scalar(negative, bounds=(0, 1), method="bounded", options={"xatol": 1e-4})
-        best = max(best, size(responses[index]), -found.fun)
-    return float(best)
+def _peak_between(system: System, size: Size, low: float, high: float) -> float:
+    from scipy.optimize import minimize_scalar
+
+    def negative(share: float) -> float:
+        return -size(system.response(low + share * (high - low)))
+
+    return -minimize_scalar(negative, bounds=(0, 1), method="bounded", options={"xatol": tuning.PEAK_WIDTH}).fun
 
 
 def _frequencies(poles: np.ndarray) -> np.ndarray:
     """A grid from 0 to pi. A peak is no narrower than its pole is near to the unit circle, so none is missed."""
     distances = 1 - np.abs(poles)
-    beside_poles = np.abs(np.angle(poles))[:, None] + np.outer(distances, _BESIDE_A_POLE)
-    spread = np.linspace(0, np.pi, _GRID), np.geomspace(distances.min(initial=1) / 10, np.pi, _GRID)
+    beside_poles = np.abs(np.angle(poles))[:, None] + np.outer(distances, tuning.BESIDE_A_POLE)
+    spread = np.linspace(0, np.pi, tuning.GRID), np.geomspace(distances.min(initial=1) / 10, np.pi, tuning.GRID)
     return np.unique(np.clip(np.concatenate([*spread, beside_poles.ravel()]), 0, np.pi).round(14))
 
 
@@ -112,7 +113,7 @@ def _structured_singular_value(matrix: np.ndarray) -> float:
     start = _balance(matrix)
     if len(matrix) <= 2 or not matrix.any():  # for two channels the balance is the best
         return _largest_singular_value(_scaled(matrix, start))
-    bounds = np.add.outer(start, [-20, 20])
+    bounds = np.add.outer(start, [-tuning.SCALING_RANGE, tuning.SCALING_RANGE])
     return float(np.exp(minimize(size_and_slope, start, jac=True, method="L-BFGS-B", bounds=bounds).fun))
 
 
@@ -122,10 +123,10 @@ def _scaled(matrix: np.ndarray, logarithms: np.ndarray) -> np.ndarray:
 
 def _balance(matrix: np.ndarray) -> np.ndarray:
     """The logarithms of the diagonal D that makes D matrix D^-1 least in the Frobenius norm."""
-    squares = np.abs(matrix) ** 2
-    squares = (squares + 1e-40 * squares.max() + 1e-200) * (1 - np.eye(len(matrix)))  # a triangular one has no least
+    relative = np.abs(matrix) / (np.abs(matrix).max() or 1)
+    squares = (relative + tuning.FAINTEST_COUPLING) ** 2 * (1 - np.eye(len(matrix)))
     weights = np.ones(len(matrix))  # the squares of D
-    for _ in range(_BALANCING_SWEEPS if len(matrix) > 2 else len(matrix) - 1):
+    for _ in range(tuning.BALANCING_SWEEPS if len(matrix) > 2 else len(matrix) - 1):
         for channel in range(len(matrix)):
             weights[channel] = np.sqrt((weights @ squares[:, channel]) / (squares[channel] @ (1 / weights)))
     return np.log(weights) / 2

@@ -1,6 +1,6 @@
 """What `solve` returns."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from rhpg_jax._controllers.controller import Controller
 from rhpg_jax._controllers.wiring import Wiring, apply, library_of
 from rhpg_jax._core.counter import Counter
 from rhpg_jax._core.pytree import Pytree, frozen, is_traced
-from rhpg_jax._core.types import AnyArray, Numbers
+from rhpg_jax._core.types import AnyArray, Numbers, PyTree
 from rhpg_jax._status import HasStatus, Status
 from rhpg_jax._tracing.surroundings import self_contained
 
@@ -112,15 +112,10 @@ class Result(Pytree, HasStatus):
         note: str = "",
     ) -> "Result":
         """Of a controller that was computed from a model, with no query. Its arrays are NumPy's."""
-        arrays: dict[str, Any] = {
-            "gains": K[None],
-            "feedforwards": feedforward[None],
-            "repeats": np.ones(1),
-            "status": np.asarray(status, np.int32),
-            "simulated_steps": np.zeros(()),
-            "stabilizes": np.asarray(stabilizes, bool),
-        }
-        result = cls(queries=Counter.of(0), K_error=None, history=None, **arrays)
+        arrays = K[None], np.ones(1), np.asarray(status, np.int32), np.zeros(())
+        gains, repeats, code, steps = (cast(Array, array) for array in arrays)
+        result = cls(gains, repeats, code, Counter.of(0), steps, K_error=None, history=None)
+        result = result._with(feedforwards=feedforward[None], stabilizes=np.asarray(stabilizes, bool))
         share = None if stable_share is None else np.asarray(stable_share, float)
         return result._with(stable_share=share, _controller=controller, _note=note)
 
@@ -177,7 +172,7 @@ class Result(Pytree, HasStatus):
         return controller if is_traced(controller) else jax.device_get(controller)
 
     @property
-    def queries(self) -> Any:
+    def queries(self) -> np.ndarray:
         """Cost queries, with those that only measured scales: an exact int64, or a float inside `jit` and `vmap`."""
         return self._queries.total()
 
@@ -189,7 +184,7 @@ class Result(Pytree, HasStatus):
 
     @property
     @self_contained
-    def message(self) -> Any:
+    def message(self) -> PyTree:
         """What the status means, what to change, and which gain `K` is: a string, or nested lists of them."""
         facts = self.status, self.stabilizes, self.dropped_stages, np.asarray(self.repeats)[..., 0] > 0
         share = np.nan if self.stable_share is None else self.stable_share

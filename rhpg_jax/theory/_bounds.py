@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import TypedDict
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.typing import ArrayLike
 
 from rhpg_jax._core import checks
 from rhpg_jax._problems.lqr import LQR, require_lqr
@@ -64,7 +65,7 @@ class Bounds:
     prior_exponent: float
     failed_assumptions: tuple[str, ...]
 
-    def step_size(self, stage: Any, step: Any) -> jax.Array:
+    def step_size(self, stage: ArrayLike, step: ArrayLike) -> jax.Array:
         """alpha_{h,i} = (2 / mu) / (i + theta_h)."""
         return 2 / self.mu / (step + jnp.asarray(self.theta)[stage])
 
@@ -73,10 +74,25 @@ class Bounds:
         if not (len(self.theta) and np.isfinite(self.theta).all()):
             raise ValueError(f"The theorem gives no step size here. {' '.join(self.failed_assumptions)}")
 
-        def update(gradient: Any, state: Any, params: Any = None, *, stage: Any, **_: Any) -> Any:
+        def update(
+            gradient: jax.Array, state: optax.OptState, params: object = None, *, stage: ArrayLike, **_: object
+        ) -> tuple[jax.Array, optax.OptState]:
             return optax.scale_by_learning_rate(lambda step: self.step_size(stage, step)).update(gradient, state)
 
         return optax.GradientTransformationExtraArgs(optax.scale_by_schedule(float).init, update)
+
+
+class _InnerConstants(TypedDict):
+    """The fields of `Bounds` that come from the inner-loop theorem."""
+
+    C_m: float
+    mu: float
+    L: float
+    C_tilde: np.ndarray
+    xi1: np.ndarray
+    xi2: np.ndarray
+    xi3: np.ndarray
+    theta: np.ndarray
 
 
 @self_contained
@@ -150,7 +166,7 @@ def _evaluate(problem: LQR, eps: float, zeta: float, sigma: float) -> Bounds:
 
 def _inner_loop(
     problem: LQR, constants: Constants, stages: Propagation, zeta: float, sigma: float
-) -> tuple[dict[str, Any], np.ndarray]:
+) -> tuple[_InnerConstants, np.ndarray]:
     """The constants of the inner-loop theorem, and each stage's cost (N,) at K = 0."""
     (A, B, Q, R, _), m = constants.model, problem.m
     covariance, C_m = problem._initial_states.covariance(), problem._initial_states.squared_norm_bound()
@@ -164,8 +180,8 @@ def _inner_loop(
     xi2 = np.full_like(xi1, 2 * (norm(R) + 2 * tail * norm(B) ** 2) * C_m**0.5)
     xi3 = m * (xi1**2 / sigma**2 + 2 * xi1 * xi2 * (m + 2) + sigma**2 * xi2**2 * (m + 2) * (m + 4))
     theta = np.maximum(2, 2 * L * xi3 / (mu**2 * first_cost))
-    values = {"C_m": C_m, "mu": mu, "L": L, "C_tilde": C_tilde, "xi1": xi1, "xi2": xi2, "xi3": xi3, "theta": theta}
-    return values, first_cost
+    inner = _InnerConstants(C_m=C_m, mu=float(mu), L=float(L), C_tilde=C_tilde, xi1=xi1, xi2=xi2, xi3=xi3, theta=theta)
+    return inner, first_cost
 
 
 def _failed_noise_assumptions(problem: LQR) -> list[str]:

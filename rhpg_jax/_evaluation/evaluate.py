@@ -16,7 +16,9 @@ from rhpg_jax._core.types import Numbers
 from rhpg_jax._evaluation.closed_loop import judge_loop, worst_case_gain
 from rhpg_jax._evaluation.state_feedback import judge_gains, judge_gains_in_game
 from rhpg_jax._evaluation.truth import Truth, truth_of
+from rhpg_jax._identification.fitted_model import FittedModel
 from rhpg_jax._lti.host import optimum
+from rhpg_jax._lti.margins import System
 from rhpg_jax._lti.matrices import as_matrix
 from rhpg_jax._problems.lqr import LQR
 from rhpg_jax._problems.wrappers.augmented import Augmented
@@ -97,8 +99,8 @@ class LoopEvaluation(Evaluation):
 @overload
 def evaluate(problem: Augmented, K: Numbers | Controller | Result) -> LoopEvaluation: ...
 @overload
-def evaluate(problem: LQR | WorstCase | loop.LinearPlant, K: Numbers | Controller | Result) -> Evaluation: ...
-def evaluate(problem: Problem | loop.LinearPlant, K: Numbers | Controller | Result) -> Evaluation:
+def evaluate(problem: LQR | WorstCase | FittedModel, K: Numbers | Controller | Result) -> Evaluation: ...
+def evaluate(problem: Problem | FittedModel, K: Numbers | Controller | Result) -> Evaluation:
     """Close the loop on a known model, and compare it with the Riccati optimum, in float64 on the host.
 
     The cost is averaged over the problem's x0 covariance, or over the identity if x0 comes from a sampler. Constant
@@ -121,9 +123,9 @@ def evaluate(problem: Problem | loop.LinearPlant, K: Numbers | Controller | Resu
     0.05 0.19
     """
     given = K.controller if isinstance(K, Result) else K
-    truth = None if _is_fitted_model(problem) else truth_of(problem)
-    plant = problem if truth is None else truth.plant
-    assert not isinstance(plant, Problem)
+    if isinstance(problem, WorstCase) and problem.gamma is None and isinstance(K, Result) and K.gamma is not None:
+        problem = problem._with(gamma=np.asarray(K.gamma).max())
+    plant, truth = _plant_and_truth(problem)
     controller = _checked(given, plant) if isinstance(given, Controller) else _from_gains(given, problem, plant)
     loops = _Loops(plant, controller, truth)
     evaluation = _judge(problem, loops)
@@ -131,8 +133,11 @@ def evaluate(problem: Problem | loop.LinearPlant, K: Numbers | Controller | Resu
     return evaluation
 
 
-def _is_fitted_model(problem: object) -> bool:
-    return not isinstance(problem, Problem) and all(hasattr(problem, name) for name in "ABCDL")
+def _plant_and_truth(problem: Problem | FittedModel) -> tuple[loop.LinearPlant, Truth | None]:
+    if isinstance(problem, FittedModel):
+        return System(problem.A, problem.B, problem.C, problem.D), None
+    truth = truth_of(problem)
+    return truth.plant, truth
 
 
 def _judge(problem: object, loops: _Loops) -> Evaluation:
@@ -148,7 +153,7 @@ def _judge(problem: object, loops: _Loops) -> Evaluation:
         return LoopEvaluation(*np.moveaxis(figures, -1, 0))
     gains = np.asarray(loops.controller.K)
     if isinstance(problem, WorstCase):
-        return Evaluation(*judge_gains_in_game(truth, float(problem.gamma), gains))
+        return Evaluation(*judge_gains_in_game(truth, problem.gamma, gains))
     return Evaluation(*judge_gains(truth, gains))
 
 
@@ -176,7 +181,11 @@ def _from_gains(K: Numbers, problem: object, plant: loop.LinearPlant) -> Control
     gains, (outputs, m) = np.asarray(checks.real_array("K", K), float), np.shape(plant.D)
     if not isinstance(problem, Augmented):
         if gains.shape[-2:] != (m, outputs):
-            reason = f"the model has {outputs} outputs" if _is_fitted_model(problem) else f"B has shape {plant.B.shape}"
+            reason = (
+                f"the model has {outputs} outputs"
+                if isinstance(problem, FittedModel)
+                else f"B has shape {plant.B.shape}"
+            )
             gains = np.asarray(as_matrix("K", gains, (m, outputs), reason))
         return Controller(gains, np.zeros(gains.shape[:-1]), Wiring.plain(gains))
     gains, wiring = np.atleast_2d(gains), problem._wiring

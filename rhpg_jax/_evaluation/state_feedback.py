@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rhpg_jax._core.types import AnyArray
 from rhpg_jax._evaluation.truth import Truth
 from rhpg_jax._lti.game import saddle_point, stack, worst_cost
 from rhpg_jax._lti.host import is_zero_gain, optimum, spectral_radius, stationary_cost
@@ -30,13 +31,13 @@ def judge_gains(truth: Truth, gains: np.ndarray) -> GainFigures:
     return GainFigures(*_errors(model, gains, K_star, P_star), np.where(radius < 1, gap, np.inf)[()], radius)
 
 
-def judge_gains_in_game(truth: Truth, gamma: float, gains: np.ndarray) -> GainFigures:
-    """Each gain meets the disturbance that is worst for it. If no gain meets gamma, there is none to compare with."""
+def judge_gains_in_game(truth: Truth, gamma: AnyArray | None, gains: np.ndarray) -> GainFigures:
+    """Each gain meets the disturbance that is worst for it. Without a gamma that can be met, there is no optimum."""
     model, maximizers = truth.model, truth.G.shape[1]
-    game, radius = stack(model, truth.G, np.asarray(gamma)), spectral_radius(model, gains)
-    saddle = saddle_point(game, maximizers)
-    if saddle is None:
-        return GainFigures(np.nan * radius, np.nan * radius, np.inf + radius, radius)
+    radius = spectral_radius(model, gains)
+    game = None if gamma is None else stack(model, truth.G, np.asarray(gamma, float))
+    if game is None or (saddle := saddle_point(game, maximizers)) is None:
+        return GainFigures(np.nan * radius, np.nan * radius, np.nan * radius, radius)
     K_star, P_star = saddle[0][:-maximizers], saddle[1]
     gap = np.full(gains.shape[:-2], np.inf)
     for index in np.ndindex(gap.shape):

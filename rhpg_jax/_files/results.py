@@ -1,4 +1,4 @@
-"""Save and load results and controllers."""
+"""Save and load results, controllers and fitted models."""
 
 import os
 from collections.abc import Mapping
@@ -9,19 +9,20 @@ import numpy as np
 from rhpg_jax._controllers.controller import Controller
 from rhpg_jax._core.counter import Counter
 from rhpg_jax._core.types import Numbers, PyTree
-from rhpg_jax._files import controllers
+from rhpg_jax._files import controllers, fitted_models
 from rhpg_jax._files.formats import FORMAT, FORMAT_WITH_FILTER, FORMAT_WITH_WINDOW, read_any_kind, write_arrays
+from rhpg_jax._identification.fitted_model import FittedModel
 from rhpg_jax._protocols.result import History, Result
 
 _ALWAYS = ("gains", "repeats", "status", "queries", "simulated_steps")
 _LATER = ("feedforwards", "kernel", "stabilizes", "dropped_stages")  # a file of format 1 may lack them
-_SOMETIMES = ("K_error", "stable_share", "disturbance_gains")  # None in many results
+_SOMETIMES = ("K_error", "stable_share", "disturbance_gains", "gamma")  # None in many results
 _DERIVED = ("K", "feedforward", "ok", "K_disturbance")  # only for other programs
-_REQUIRED = {"result": _ALWAYS, "controller": ("controller_K",)}
+_REQUIRED = {"result": _ALWAYS, "controller": ("controller_K",), "model": ("A",)}
 
 
 def save_result(
-    result: Result | Controller,
+    result: Result | Controller | FittedModel,
     path: str | os.PathLike[str],
     *,
     notes: Mapping[str, object] | None = None,
@@ -30,7 +31,7 @@ def save_result(
     """Write a result atomically to a .npz or .mat file, which NumPy or MATLAB opens without this package.
 
     Args:
-        result: what `solve` or `lqg` returns, or a controller with any limits.
+        result: what `solve`, `lqg` or `fit` returns, or a controller with any limits.
         path: a file name that ends in .npz or .mat.
         notes: anything that JSON can hold, such as the settings; kept in the file's `about` text.
         overwrite: replace an existing file rather than raise `FileExistsError`.
@@ -44,23 +45,28 @@ def save_result(
     [-1.]
     """
     if isinstance(result, Result):
-        kind, arrays, about, version = "result", _result_arrays(result), _describe_result(result), _format_of(result)
+        kind, version = "result", _format_of(result)
+        arrays, about = _result_arrays(result), _describe_result(result)
     elif isinstance(result, Controller):
-        kind, arrays, about = (
-            "controller",
-            controllers.controller_arrays(result),
-            controllers.describe_controller(result),
-        )
-        version = FORMAT_WITH_FILTER
+        kind, version = "controller", FORMAT_WITH_FILTER
+        arrays, about = controllers.controller_arrays(result), controllers.describe_controller(result)
+    elif isinstance(result, FittedModel):
+        kind, version = "model", FORMAT_WITH_FILTER
+        arrays, about = fitted_models.model_arrays(result), fitted_models.describe_model(result)
     else:
-        raise TypeError(f"result must be what solve returns, or a controller, but it is {result!r:.60}.")
+        raise TypeError(f"result must be what solve, lqg or fit returns, or a controller, but it is {result!r:.60}.")
     write_arrays(Path(path), kind, arrays, about | {"notes": notes or {}}, overwrite=overwrite, version=version)
 
 
-def load_result(path: str | os.PathLike[str]) -> Result | Controller:
-    """Read what `save_result` wrote. The arrays come back as NumPy's, in their saved precision."""
+def load_result(path: str | os.PathLike[str]) -> Result | Controller | FittedModel:
+    """Read the result, controller or fitted model that `save_result` wrote; see there for an example.
+
+    The arrays come back as NumPy's, in their saved precision.
+    """
     kind, arrays, about = read_any_kind(Path(path), _REQUIRED)
     try:
+        if kind == "model":
+            return fitted_models.read_model(arrays, about)
         return _read_result(arrays, about) if kind == "result" else controllers.read_controller(arrays, about)
     except (IndexError, KeyError, TypeError, ValueError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")

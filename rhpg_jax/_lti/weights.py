@@ -71,9 +71,8 @@ def _bits(dtype: np.dtype) -> int:
 
 
 def is_symmetric(matrix: AnyArray) -> AnyArray:
-    return (
-        abs(matrix - matrix.T) <= tuning.WEIGHT_SLACK[_bits(matrix.dtype)] * _row_scales(matrix, matrix.dtype)
-    ).all()
+    xp, slack = _library(matrix), tuning.WEIGHT_SLACK[_bits(matrix.dtype)]
+    return xp.less_equal(xp.abs(matrix - matrix.T), slack * _row_scales(matrix, matrix.dtype)).all()
 
 
 def is_semidefinite(matrix: AnyArray, dtype: np.dtype) -> AnyArray:

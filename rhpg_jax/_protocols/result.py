@@ -47,6 +47,7 @@ class Result(Pytree, HasStatus):
         stable_share: from `lqg`, the share of the models that the data leave plausible which the controller
             stabilises; otherwise None.
         disturbance_gains: for a `WorstCase`, (stages, d, n) the worst disturbance's gains; otherwise None.
+        gamma: for a `WorstCase`, the gamma that was given or found; otherwise None.
     """
 
     gains: Array
@@ -61,6 +62,7 @@ class Result(Pytree, HasStatus):
     dropped_stages: Array
     stable_share: Array | None
     disturbance_gains: Array | None
+    gamma: Array | None
     _queries: Counter
     _wiring: Wiring | None  # what K acts on; None for the state
     _controller: Controller | None  # one that K and the wiring do not define: LQG, or one with limits
@@ -93,6 +95,7 @@ class Result(Pytree, HasStatus):
             dropped_stages=np.zeros(np.shape(status), np.int32) if dropped_stages is None else dropped_stages,
             stable_share=None,
             disturbance_gains=None,
+            gamma=None,
             _queries=queries,
             _wiring=None,
             _controller=None,

@@ -1,9 +1,15 @@
 """Models and controllers of every kind, made without compiling anything."""
 
+import dataclasses
+import functools
+
 import numpy as np
+import scipy.signal
 
 from rhpg_jax._controllers.controller import Controller, Wiring
 from rhpg_jax._controllers.lqg import lqg_controller
+from rhpg_jax._identification.fit import fit
+from rhpg_jax._identification.log import Log
 from rhpg_jax._lti.lqg import InnovationModel, Integral, design_regulator, kalman_gain, output_weight
 from tests.helpers import random_plant, scipy_optimum
 
@@ -69,3 +75,17 @@ def cart_controller(kind):
         integral = Integral(np.eye(1), 0.01 * np.eye(1), np.zeros(1))
         return lqg_controller(model, design_regulator(model, weight, integral)), model
     return learnt_controller(*CART, model.C, 1 if kind == "state" else 3, np.eye(1, len(model.C))), model
+
+
+@functools.cache
+def fitted_heater():
+    """A lag with two steps of dead time."""
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.uniform(0, 100, 60), 5)
+    y = 20 + scipy.signal.lfilter([0, 0, 0, 0.05], [1, -0.9], u) + rng.normal(0, 0.1, len(u))
+    return fit(Log(u, y, dt=2, inputs=["Heizung ü"], outputs=["T"]))
+
+
+def as_fitted(model):
+    """A `FittedModel` with these matrices, for what reads nothing else of it."""
+    return dataclasses.replace(fitted_heater(), A=model.A, B=model.B, C=model.C, D=model.D)

@@ -15,7 +15,15 @@ from rhpg_jax._controllers.lqg import lqg_controller
 from rhpg_jax._lti.lqg import design_regulator, kalman_gain
 from rhpg_jax._lti.margins import margin_warning
 from rhpg_jax._problems.wrappers.worst_case import WorstCase
-from tests.controllers.examples import CART, POSITION, cart_controller, random_model, tracking_controller, without_noise
+from tests.controllers.examples import (
+    CART,
+    POSITION,
+    as_fitted,
+    cart_controller,
+    random_model,
+    tracking_controller,
+    without_noise,
+)
 from tests.game_cases import F16, random_game, scipy_saddle, swept_gain, two_state
 from tests.helpers import random_plant, scipy_optimum, seeds
 
@@ -46,7 +54,7 @@ def test_the_disk_margin_of_a_controller_is_python_controls(kind):
     controller, model = cart_controller(kind)
     expected = control_margin(model[:4], controller.state_space())
     seen = rhpg.LQR(*CART, 1, 1) if kind == "state" else rhpg.OutputFeedback(rhpg.LQR(*CART, 1, 1), POSITION)
-    for problem in model, seen, rhpg.IntegralAction(seen, POSITION, 0.01):
+    for problem in as_fitted(model), seen, rhpg.IntegralAction(seen, POSITION, 0.01):
         assert rhpg.evaluate(problem, controller.limited(-1, 1)).disk_margin == pytest.approx(expected, rel=1e-4)
 
 
@@ -148,7 +156,7 @@ def test_on_its_own_model_lqg_has_the_poles_of_its_regulator_and_its_filter(feed
     controller, regulator = tracking_controller(model)
     A = np.block([[model.A, np.zeros((3, 1))], [model.C[:1], 1]]) - np.vstack([model.B, model.D[:1]]) @ regulator.K
     radius = np.abs([*np.linalg.eigvals(A), *np.linalg.eigvals(model.A - model.L @ model.C)]).max()
-    judged = rhpg.evaluate(model, jax.tree.map(lambda leaf: np.stack([leaf, leaf]), controller))
+    judged = rhpg.evaluate(as_fitted(model), jax.tree.map(lambda leaf: np.stack([leaf, leaf]), controller))
     np.testing.assert_allclose(judged.spectral_radius, [radius, radius])
     assert (judged.disk_margin > 0).all() and np.isnan([judged.cost_gap, judged.worst_case_gain]).all()
 

@@ -7,7 +7,15 @@ import pytest
 import rhpg_jax as rhpg
 from rhpg_jax._controllers.labels import Labels
 from rhpg_jax._core.counter import Counter
-from tests.controllers.examples import CART, cart_controller, learnt_controller, random_model, tracking_controller
+from rhpg_jax._design.lqg import lqg
+from tests.controllers.examples import (
+    CART,
+    cart_controller,
+    fitted_heater,
+    learnt_controller,
+    random_model,
+    tracking_controller,
+)
 
 suffixes = pytest.mark.parametrize("suffix", [".npz", ".mat"])
 LABELS = Labels(("Heizung ü", 'b "2"'), ("T1", "T\n2"), 0.5)
@@ -47,11 +55,23 @@ def test_an_lqg_result_keeps_its_controller_and_its_message(tmp_path, suffix):
     assert loaded.message == result.message and "80%" in loaded.message and loaded.message.endswith("is thin.")
 
 
+@suffixes
+def test_a_fitted_model_is_retuned_without_its_log(tmp_path, suffix):
+    rhpg.save_result(model := fitted_heater(), path := tmp_path / f"model{suffix}")
+    loaded = rhpg.load_result(path)
+    for name, value in vars(model).items():
+        assert type(getattr(loaded, name)) is type(value), name
+        np.testing.assert_array_equal(getattr(loaded, name), value, strict=True)
+    found, expected = (lqg(one, 1, 1, integral=0.01) for one in (loaded, model))
+    np.testing.assert_allclose(found.controller.K, expected.controller.K)
+    assert found.ok and found.message == expected.message
+
+
 def test_a_file_has_the_oldest_format_that_runs_it_right(tmp_path):
     gain, window = learnt_controller(*CART, np.eye(2)), cart_controller("window")[0]
     cases = [
         (result_of(gain), 1),
-        (result_of(gain)._with(disturbance_gains=np.ones((1, 2, 2))), 1),
+        (result_of(gain)._with(disturbance_gains=np.ones((1, 2, 2)), gamma=np.ones(())), 1),
         (result_of(window)._with(_wiring=window._wiring), 2),
         (result_of(window)._with(_wiring=window._wiring, _controller=window.limited(-1, 1)), 3),
         (lqg_result(), 3),

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from rhpg_jax._core import checks
+from rhpg_jax._core.counter import Counter
 from rhpg_jax._core.pytree import frozen, is_traced
 from rhpg_jax._core.types import AnyArray, Numbers, PyTree
 from rhpg_jax._lti.game import saddle_point, saddle_solution, stack
@@ -19,6 +20,7 @@ from rhpg_jax._problems.lqr import LQR
 from rhpg_jax._problems.rollout import Plant
 from rhpg_jax._problems.simulator import Simulator
 from rhpg_jax._problems.stepwise import Stepwise
+from rhpg_jax._problems.wrappers.least_gamma import MARGIN, least_gamma
 from rhpg_jax._protocols.description import Description
 from rhpg_jax._protocols.oracle import Recording
 from rhpg_jax._protocols.problem import Problem, Tail, TailSummary
@@ -40,7 +42,8 @@ class WorstCase(Problem):
     Args:
         problem: an `LQR`, or a `Simulator` whose state is an array.
         G: (n, d) how w enters; flat for one disturbance. A plain number multiplies the identity.
-        gamma: the bound on the gain from w to the root of the cost.
+        gamma: the bound on the gain from w to the root of the cost. If it is left out, `solve` finds the least one by
+            bisection, in about ten solves that are all counted, and learns for 1.1 times that: see `result.gamma`.
 
     >>> import jax, rhpg_jax as rhpg
     >>> problem = rhpg.WorstCase(rhpg.LQR(1, 1, 1, 1), G=1, gamma=2)
@@ -50,11 +53,11 @@ class WorstCase(Problem):
     """
 
     G: AnyArray
-    gamma: AnyArray
+    gamma: AnyArray | None
     _plant: LQR | Simulator
     _static = ("n", "m", "max_steps")
 
-    def __init__(self, problem: LQR | Simulator, G: Numbers, gamma: Numbers) -> None:
+    def __init__(self, problem: LQR | Simulator, G: Numbers, gamma: Numbers | None = None) -> None:
         if not isinstance(problem, LQR | Simulator):
             raise TypeError(
                 f"problem must be an LQR or a Simulator, since Gw is added to its state, but it is {problem!r:.60}."
@@ -65,7 +68,7 @@ class WorstCase(Problem):
             m=problem.m + matrix.shape[1],
             max_steps=problem.max_steps,
             G=matrix,
-            gamma=checks.positive("gamma", gamma),
+            gamma=None if gamma is None else checks.positive("gamma", gamma),
             _plant=problem,
         )
 
@@ -78,9 +81,15 @@ class WorstCase(Problem):
         return self._plant._description._replace(m=self.m, maximizers=self.G.shape[1])
 
     @property
+    def _given_gamma(self) -> AnyArray:
+        if self.gamma is None:
+            raise ValueError("This WorstCase needs a gamma: only `solve`, outside jit and vmap, can search for one.")
+        return self.gamma
+
+    @property
     def _game(self) -> Stepwise:
         """The plant whose input is (u, w). An LQR stays one, and so keeps its closed form."""
-        plant, G, gamma = self._plant, self.G.astype(self.dtype), self.gamma.astype(self.dtype)
+        plant, G, gamma = self._plant, self.G.astype(self.dtype), self._given_gamma.astype(self.dtype)
         if isinstance(plant, LQR):
             return plant._with(m=self.m, **stack(plant._model, G, gamma)._asdict())
         return _Disturbed(plant, G, gamma)
@@ -110,28 +119,45 @@ class WorstCase(Problem):
         return self._plant._check_stability(gain[: self._plant.m], stream, steps, slowest)
 
     def _fault(self) -> Array:
-        fault = self._plant._fault()
+        fault, gamma = self._plant._fault(), self._given_gamma
         return first_fault(
             (fault != 0, fault),
             (~all_finite(jnp.asarray(self.G)), Status.NON_FINITE_MATRIX),
-            (~(jnp.isfinite(self.gamma) & (self.gamma > 0)), Status.BAD_WEIGHTS),
+            (~(jnp.isfinite(gamma) & (gamma > 0)), Status.BAD_WEIGHTS),
         )
 
     def _solve(self, learn: Callable[[Problem], Result], *, traced: bool, open_horizon: bool) -> Result:
+        if self.gamma is None and not traced:
+            return self._solve_near_least_gamma(learn, open_horizon)
         result = learn(in_current_precision(self))
         unmet = self._is_known_to_be_unmet()
         if is_traced(unmet) or unmet:
             result = result._with(status=jnp.where(unmet, np.int32(Status.GAMMA_TOO_SMALL), result.status))
         return self._split(result)
 
+    def _solve_near_least_gamma(self, learn: Callable[[Problem], Result], open_horizon: bool) -> Result:
+        """The search goes by the method's verdicts alone. All runs share one gamma, and one compiled program."""
+        trials: list[Result] = []
+
+        def is_too_small(gamma: float) -> bool:
+            trials.append(learn(in_current_precision(self._with(gamma=np.asarray(gamma)))))
+            return bool((np.asarray(trials[-1].status) == Status.GAMMA_TOO_SMALL).any())
+
+        chosen = self._with(gamma=np.asarray(MARGIN * least_gamma(is_too_small)))
+        result = chosen._solve(learn, traced=False, open_horizon=open_horizon)
+        return result._with(
+            _queries=Counter.of(result.queries + sum(trial.queries for trial in trials)),
+            simulated_steps=result.simulated_steps + sum(trial.simulated_steps for trial in trials),
+        )
+
     def _is_known_to_be_unmet(self) -> Array | bool:
         """An LQR can tell without a query, as it can of stability. A short horizon or noise may hide it from a run."""
         if not isinstance(self._plant, LQR):
             return False
-        model, maximizers = self._plant._model, self.G.shape[1]
-        if not is_traced((model, self.G, self.gamma)):
-            return saddle_point(stack(model, self.G, self.gamma), maximizers) is None
-        game = stack(*jax.tree.map(lambda leaf: jnp.asarray(leaf, self.dtype), (model, self.G, self.gamma)))
+        model, gamma, maximizers = self._plant._model, self._given_gamma, self.G.shape[1]
+        if not is_traced((model, self.G, gamma)):
+            return saddle_point(stack(model, self.G, gamma), maximizers) is None
+        game = stack(*jax.tree.map(lambda leaf: jnp.asarray(leaf, self.dtype), (model, self.G, gamma)))
         status = saddle_solution(jax.lax.stop_gradient(game), maximizers)[1]
         return (status == Status.GAMMA_TOO_SMALL.value) & (self._fault() == 0)
 
@@ -141,6 +167,7 @@ class WorstCase(Problem):
         return result._with(
             gains=result.gains[..., :m, :],
             disturbance_gains=result.gains[..., m:, :],
+            gamma=jnp.full(result.status.shape, jnp.asarray(self._given_gamma, self.dtype)),
             feedforwards=result.feedforwards[..., :m],
             K_error=None if result.K_error is None else result.K_error[..., :m, :],
             history=history and History(history.K[..., :m, :], history.queries),

@@ -58,7 +58,8 @@ _FLOAT64 = 'turn on float64 with jax.config.update("jax_enable_x64", True) and p
 _MESSAGES = {
     Status.OK: "The gain stabilises the plant.",
     Status.DIVERGED: (
-        "The gain overflowed. Use smaller steps, or leave out `optimizer` and `sigma` so that pilot queries set them."
+        "The gain overflowed. Use smaller steps, or leave out `optimizer` and `sigma` so that they are set from the "
+        "measured cost."
     ),
     Status.NON_FINITE_COST: (
         "A query returned NaN or overflowed, and the run froze. Check the simulator, or keep it in its valid "
@@ -111,8 +112,8 @@ _MESSAGES = {
         "every input a positive weight."
     ),
     Status.TOO_SHORT: (
-        "The rollouts are too short to show where the gain settles. Raise `max_steps`, or hold each input for "
-        "several steps of the plant."
+        "The rollouts are too short to show where the gain settles. Raise `max_steps`, or `rollout` if you set it; or "
+        "hold each input for several steps of the plant."
     ),
     Status.UNSTABLE_START: (
         "The first gain does not stabilise the plant, so its cost has no gradient to follow. Give an `initial_gain` "
@@ -151,7 +152,8 @@ _MESSAGES = {
         "gentler controller, or record more data."
     ),
     Status.GAMMA_TOO_SMALL: (
-        "No controller keeps the gain from the disturbance to the cost below `gamma`. Raise `gamma`."
+        "No controller keeps the gain from the disturbance to the cost below `gamma`. Raise `gamma`, or lower a "
+        "large terminal cost, which the disturbance can exploit in the last steps."
     ),
     Status.RANDOM_PLANT: (
         "The plant's own gains vary at random, and the gain for the mean plant is unstable in the mean square. Use "

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from rhpg_jax._controllers.controller import Controller
 from rhpg_jax._core.pytree import Pytree
 from rhpg_jax._numerics.random_stream import RandomStream
 from rhpg_jax._protocols.description import Description
 from rhpg_jax._protocols.loops import Loops
-from rhpg_jax._protocols.oracle import Oracle
+from rhpg_jax._protocols.oracle import Compensator, Oracle
+from rhpg_jax._protocols.result import Result
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -43,6 +45,17 @@ State = TypeVar("State")  # lasts for one stage
 Carry = TypeVar("Carry")
 
 
+class LQGDesign(NamedTuple):
+    """A controller with a Kalman filter. A method that sees outputs gives one in place of a gain."""
+
+    controller: Controller
+    law: Compensator  # the same, in the form in which a problem plays it
+    gain: Array  # (m, order + sums) on the estimated state
+    feedforward: Array  # (m,)
+    stabilizes: ArrayLike  # whether the method has validated it on the plant
+    stable_share: ArrayLike  # of the models that the method's data leave plausible
+
+
 class Start(NamedTuple, Generic[Memory]):
     """A run before its first stage."""
 
@@ -50,6 +63,7 @@ class Start(NamedTuple, Generic[Memory]):
     status: ArrayLike = 0  # of bad settings that could not be raised because they were traced
     stable_gain: Array | None = None  # (m, n) a first gain that must stabilise the plant; the solver checks it
     check_steps: Array | None = None  # the most steps of an episode of the stability check, under a budget of steps
+    design: LQGDesign | None = None  # from a method that gives one: what a run that fails at once hands back
 
 
 class Stage(NamedTuple, Generic[PlanT]):
@@ -97,6 +111,7 @@ class Conclusion(NamedTuple):
     simulated_steps: ArrayLike = 0.0
     restart: Array | None = None  # with an open horizon: whether the earlier gains leave the tail
     slowest: ArrayLike = jnp.inf  # under a budget: the time constant, in steps, of the slowest mode that was ruled out
+    design: LQGDesign | None = None
 
 
 class Method(Pytree, abc.ABC, Generic[PlanT, Memory, State]):
@@ -106,7 +121,9 @@ class Method(Pytree, abc.ABC, Generic[PlanT, Memory, State]):
     calls `_begin`, `_step` until the stage is done, and `_finish`.
     """
 
-    sees: ClassVar[Literal["costs", "states"]] = "costs"  # x0 and one cost an episode; or every state and step's cost
+    # "costs" is x0 and one cost an episode. "states" is every state and every step's cost. "outputs" is the same, for
+    # a method that does not take them for the state: it gets the problem `_without_memory`, and gives a `LQGDesign`.
+    sees: ClassVar[Literal["costs", "states", "outputs"]] = "costs"
 
     @abc.abstractmethod
     def _plan(self, problem: Description, horizon: int | None) -> PlanT:
@@ -131,6 +148,10 @@ class Method(Pytree, abc.ABC, Generic[PlanT, Memory, State]):
     def _checked(self) -> Self:
         """The method to run. Only a class whose constructor may not have checked its settings needs this."""
         return self
+
+    def _present(self, result: Result) -> Result:
+        """The result of all runs, once it has left compiled code."""
+        return result
 
     def _expected_queries(self, plan: PlanT, horizon: int | None) -> int | None:
         """About how many one run will make, if that is known. Asked only if no setting is traced."""

@@ -12,7 +12,7 @@ from rhpg_jax._core.types import PyTree
 from rhpg_jax._numerics.linalg import take
 from rhpg_jax._numerics.random_stream import RandomStream
 from rhpg_jax._protocols.loops import Loops
-from rhpg_jax._protocols.method import Report, Stage, Start
+from rhpg_jax._protocols.method import LQGDesign, Report, Stage, Start
 from rhpg_jax._protocols.oracle import SIDE_QUERIES
 from rhpg_jax._protocols.problem import Problem, Tail
 from rhpg_jax._protocols.result import History, Result
@@ -34,6 +34,7 @@ class Run(NamedTuple):
     summary: PyTree  # the problem's
     error: Array | None
     slowest: Array | None  # see `Conclusion`
+    design: LQGDesign | None
     active: Array
     capped: Array  # whether a stage used all its steps before a study's rule stopped it
 
@@ -66,6 +67,7 @@ class Driver:
             summary=self.problem._tail_summary.empty(),
             error=jnp.full((m, n), jnp.nan, dtype) if self.plan.gives_error else None,
             slowest=jnp.array(jnp.inf, dtype) if self.plan.has_budget else None,
+            design=start.design,
             active=tally.status == 0,
             capped=jnp.array(False),
         )
@@ -112,6 +114,7 @@ class Driver:
             summary=tail.summary,
             error=select(run.active, conclusion.error, run.error),
             slowest=None if run.slowest is None else jnp.where(run.active, conclusion.slowest, run.slowest),
+            design=select(run.active, conclusion.design, run.design),
             active=going & (stage.h > 0) & ~jnp.asarray(conclusion.last),
             capped=run.capped if stage.stop is None else run.capped | (run.active & ~stage.stop(tally.gain)),
         )
@@ -119,6 +122,8 @@ class Driver:
 
     def choose_gain(self, run: Run, start: Start, job: Job, stream: RandomStream) -> Choice:
         """No run is OK unless its last gain stabilises the plant. One that is not may fall back on an earlier gain."""
+        if run.design is not None:
+            return self._check_design(run.design, run.tally, stream)
         problem = self.plan.problem
         checks = 1 if job.stop is not None else checks_allowed(problem.check_episodes, self.plan.has_budget)
         check = functools.partial(self._check_stability, start=start, stream=stream, slowest=run.slowest)
@@ -136,7 +141,7 @@ class Driver:
         repeats = jnp.where(stages < kept, jnp.where(stages == 0, 1, take(run.repeats, order)), 0)
         if history is not None:
             history = History(history.K[..., :n].reshape(-1, self.problem.m, n), history.queries.ravel())
-        return Result(
+        result = Result(
             gains[..., :n],
             repeats,
             tally.status,
@@ -149,6 +154,22 @@ class Driver:
             choice.stabilizes,
             choice.dropped,
         )
+        if (design := run.design) is None:
+            return result
+        return result._with(
+            gains=design.gain[None],
+            feedforwards=design.feedforward[None],
+            stable_share=design.stable_share,
+            _controller=design.controller,
+        )
+
+    def _check_design(self, design: LQGDesign, tally: Tally, stream: RandomStream) -> Choice:
+        """The method has validated its controller by playing it. A linear plant also tells exactly, and for free."""
+        verdict = jnp.int32(0)
+        if self.plan.problem.linear:
+            verdict = self.problem._check_compensator(design.law, stream)
+        status = first_fault((tally.status != 0, tally.status), (True, verdict))
+        return Choice(tally._replace(status=status), verdict, jnp.int32(0), has_passed(verdict) & design.stabilizes)
 
     def _check_stability(
         self, tally: Tally, start: Start, stream: RandomStream, slowest: Array | None = None
@@ -172,7 +193,7 @@ class Driver:
 
     def _stage(self, depth: Array, run: Run, job: Job, stream: RandomStream, loops: Loops) -> Stage:
         oracle = oracle_for(self.problem, self.plan.problem, self._tail(depth, run), loops)
-        if job.method.sees == "states":
+        if job.method.sees != "costs":
             oracle = oracle._replace(record=self.problem._record)
         stop = None if job.stop is None else functools.partial(job.stop, depth)
         return Stage(self.plan, oracle, stream, depth, h=job.horizon - 1 - depth, stop=stop)

@@ -78,6 +78,9 @@ def solve(
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as rhpg.LeastSquares(), but it is {method!r:.60}.")
     method = method._checked()
+    if method.sees == "outputs":
+        problem, tracking = problem._without_memory()
+        method = method._with(_tracking=tracking)
     if has_mesh(problem, method, key, first_run):  # meshes do not nest
         devices = jax.local_devices()[:1]
     spread = {"devices": devices, "lanes": lanes, "block": block, "unroll": unroll, "kernel": kernel}
@@ -123,7 +126,7 @@ def _learn(
     program = Program(plan, stages, snapshots, layout, progress=shown and not on_host)
     expected = None if per_run is None else (count or 1) * per_run
     with showing_progress(expected, "episodes" if on_host else "queries"):
-        return run_batch(problem, cell, first_run, count, program)
+        return method._present(run_batch(problem, cell, first_run, count, program))
 
 
 def _with_leading_axis(leaf: Any) -> Any:

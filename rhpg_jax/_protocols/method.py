@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, Generic, Literal, NamedTuple, Self, TypeVar
+from typing import ClassVar, Generic, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -145,8 +145,8 @@ class Method(Pytree, abc.ABC, Generic[PlanT, Memory, State]):
     def _finish(self, memory: Memory, state: State, stage: Stage[PlanT]) -> tuple[Memory, Conclusion]:
         """The memory for the next stage."""
 
-    def _checked(self) -> Self:
-        """The method to run. Only a class whose constructor may not have checked its settings needs this."""
+    def _checked(self) -> "Method":
+        """The method to run: this one with its settings checked, or another that its settings call for."""
         return self
 
     def _present(self, result: Result) -> Result:

@@ -16,10 +16,10 @@ from jax.typing import ArrayLike
 from rhpg_jax._lti.lqg import Integral
 from rhpg_jax._methods.identify.hidden_states import status_rules
 from rhpg_jax._methods.identify.hidden_states.cost import tells_only_totals
-from rhpg_jax._methods.identify.hidden_states.design import Fitted, fit_plant, optimal_loop
+from rhpg_jax._methods.identify.hidden_states.design import Fitted, design_lqg, fit_plant
 from rhpg_jax._methods.identify.hidden_states.episodes import Record, Round, read_episodes
 from rhpg_jax._methods.identify.hidden_states.input_scale import Scales
-from rhpg_jax._methods.identify.hidden_states.loop import Loop, largest_outputs, mean_cost
+from rhpg_jax._methods.identify.hidden_states.loop import Loop, close_loop, largest_outputs, mean_cost
 from rhpg_jax._methods.identify.hidden_states.padding import padded_design
 from rhpg_jax._methods.identify.hidden_states.plan import HiddenStatesPlan
 from rhpg_jax._methods.identify.hidden_states.tuning import TUNING
@@ -88,13 +88,14 @@ def _prepare_next_round(
     round = round._replace(until=np.array(until), length=np.array(length), validates=np.array(validates))
     try:
         fitted = fit_plant(episodes, plan.order, plan.max_order)
-        regulator, loop = optimal_loop(fitted.estimate.model, fitted.cost.weight, integral)
+        optimum = design_lqg(fitted.estimate.model, fitted, integral, plan.problem.noisy)
     except ValueError:  # as are NumPy's errors of linear algebra; more steps, or longer episodes, may do
         return round._replace(range=round.range * (1 if lasted else TUNING.range_growth)), design
+    loop = close_loop(fitted.estimate.model, optimum.law)
     if plan.tunes_sigma:
         round = round._replace(sigma=round.sigma * sigma_factor(fitted, loop, round, integral, plan.problem.linear))
     round = round._replace(range=next_range(fitted, loop, round))
-    return round, padded_design(fitted.estimate.model, regulator, plan.max_order)
+    return round, padded_design(optimum.model, optimum.regulator, plan.max_order)
 
 
 def has_lasted(usable_steps: int, episodes: int, length: int) -> bool:
@@ -120,7 +121,7 @@ def sigma_factor(fitted: Fitted, loop: Loop, round: Round, integral: Integral, l
     """The random inputs should cost as much a step as the noise and the initial states do."""
     weight, innovations, sigma = fitted.cost.weight, fitted.estimate.innovation_covariance, np.asarray(round.sigma)
     n = fitted.estimate.order
-    of_starts = np.sum(weight[:n, :n] * np.atleast_2d(np.cov(fitted.starts.T, bias=True)))
+    of_starts = np.sum(weight[:n, :n] * fitted.start_covariance)
     of_noise = mean_cost(loop, weight, integral.weight, innovations, 0 * sigma)
     of_inputs = mean_cost(loop, weight, integral.weight, 0 * innovations, sigma)
     ratio = (of_noise + of_starts * (1 if linear else TUNING.nonlinear_share)) / np.float64(of_inputs)

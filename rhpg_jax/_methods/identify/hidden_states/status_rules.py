@@ -10,7 +10,7 @@ import numpy as np
 
 from rhpg_jax._identification.estimate import plausible_models
 from rhpg_jax._lti.lqg import InnovationModel, Integral
-from rhpg_jax._methods.identify.hidden_states.design import Fitted, fit_plant, optimal_loop
+from rhpg_jax._methods.identify.hidden_states.design import Fitted, design_lqg, fit_plant
 from rhpg_jax._methods.identify.hidden_states.episodes import Record, Round, read_episodes
 from rhpg_jax._methods.identify.hidden_states.loop import close_loop, is_stable, mean_cost
 from rhpg_jax._methods.identify.hidden_states.plan import HiddenStatesPlan, highest_order
@@ -55,9 +55,9 @@ def judge(
     with contextlib.suppress(ValueError):  # too few usable steps
         fitted = fit_plant(episodes, None, max(plan.max_order, highest_order(plan.problem)))
         models = plausible_models(fitted.estimate, TUNING.plausible_models, np.random.default_rng(0))
-        sigma = np.asarray(round.sigma, float) * (TUNING.comparison_sigma if plan.problem.noisy else 1)
+        sigma = np.asarray(round.sigma, float) * TUNING.comparison_sigma
         costs = np.concatenate([episode.costs for episode in episodes[-played:]])
-        excess = excess_costs(fitted, models[: TUNING.compared_models], law, integral, sigma)
+        excess = excess_costs(fitted, models[: TUNING.compared_models], law, integral, sigma, plan.problem.noisy)
         evidence = evidence._replace(
             is_concave=fitted.cost.is_concave,
             has_optimum=bool(excess),
@@ -87,14 +87,15 @@ def status_of(evidence: Evidence, tolerance: float) -> Status:
 
 
 def excess_costs(
-    fitted: Fitted, models: list[InnovationModel], law: Compensator, integral: Integral, sigma: np.ndarray
+    fitted: Fitted, models: list[InnovationModel], law: Compensator, integral: Integral, sigma: np.ndarray, noisy: bool
 ) -> list[float]:
     """What the law costs above the optimum, as a share of it, on each of the models that has an optimum."""
-    weight, innovations, excess = fitted.cost.weight, fitted.estimate.innovation_covariance, []
-    for model in models:
+    excess = []
+    for plausible in models:
         with contextlib.suppress(ValueError):
-            loops = optimal_loop(model, weight, integral)[1], close_loop(model, law)
-            best, own = (mean_cost(loop, weight, integral.weight, innovations, sigma) for loop in loops)
+            model, innovations, _, optimal_law = design_lqg(plausible, fitted, integral, noisy)
+            loops = close_loop(model, optimal_law), close_loop(model, law)
+            best, own = (mean_cost(loop, fitted.cost.weight, integral.weight, innovations, sigma) for loop in loops)
             if 0 < best < np.inf:
                 excess.append(own / best - 1)
     return excess

@@ -83,6 +83,13 @@ class Tuning:
     # Further rows add time but no accuracy to speak of.
     cost_rows: int = 40_000
 
+    # Fictitious noise on the states and on the outputs, as shares of their initial spread.
+
+    # Under noise it only bounds the filter's gain, and is far below any noise that matters to the cost.
+    fictitious_noise: tuple[float, float] = (1e-3, 1e-3)
+    # Without noise it sets the filter: to find an initial state quickly, and to bear a slight nonlinearity.
+    fictitious_noise_alone: tuple[float, float] = (1.0, 0.01)
+
     # The status.
 
     # The default tolerance, on the cost above the optimum. It is that of the other methods' gains under noise.
@@ -94,7 +101,7 @@ class Tuning:
     stable_share: float = 0.95
     # ... and it is compared with the optimum of this many.
     compared_models: int = 15
-    # Under noise the comparison is about the noise. Random inputs of this share of sigma only keep it defined.
+    # Random inputs of this share of sigma keep that comparison defined for a plant that nothing else disturbs.
     comparison_sigma: float = 1e-3
     # An unseen mode is unstable if the cost that the model leaves unexplained grows by this factor along an episode ...
     unexplained_growth: float = 2.0

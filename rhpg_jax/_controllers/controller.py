@@ -70,6 +70,7 @@ class Controller(Pytree):
         if y is None:
             return np.zeros((*self.K.shape[:-2], self._wiring.memory_size), self.K.dtype)
         xp, own, output = self._prepare(y)
+        output = xp.broadcast_to(output, np.broadcast_shapes(output.shape, (*self.K.shape[:-2], 1)))
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             state = own._wiring.observer.at_rest(output.astype(xp.result_type(output, own.K)))
         return xp.concatenate([state, xp.zeros((*state.shape[:-1], own._wiring.sums), state.dtype)], axis=-1)

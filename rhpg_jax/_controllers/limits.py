@@ -35,10 +35,19 @@ def make_limits(low: Numbers | None, high: Numbers | None, sum_gain: AnyArray) -
     lowest, highest = _bound("low", low, -np.inf, sum_gain), _bound("high", high, np.inf, sum_gain)
     if not is_traced((lowest, highest)):
         if (lowest > highest).any():
-            raise ValueError(f"low must not be above high, but they are {lowest} and {highest}.")
+            raise ValueError(f"low must not be above high, but they are {lowest.tolist()} and {highest.tolist()}.")
         if (lowest == np.inf).any() or (highest == -np.inf).any():
             raise ValueError(f"The limits {lowest} and {highest} leave no finite input.")
-    return Limits(lowest, highest, _pseudo_inverse(sum_gain))
+        lowest, highest = _rounded_inward(np.asarray(lowest), np.asarray(highest), sum_gain.dtype)
+    return Limits(lowest.astype(sum_gain.dtype), highest.astype(sum_gain.dtype), _pseudo_inverse(sum_gain))
+
+
+def _rounded_inward(low: np.ndarray, high: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """So that an input in float32 is within the limits as they were given, if any such input is."""
+    with np.errstate(over="ignore"):
+        lowest, highest = low.astype(dtype), high.astype(dtype)
+    highest = np.where(highest > high, np.nextafter(highest, lowest), highest)
+    return np.where(lowest < low, np.nextafter(lowest, highest), lowest), highest
 
 
 def _bound(name: str, value: Numbers | None, default: float, sum_gain: AnyArray) -> AnyArray:
@@ -53,7 +62,7 @@ def _bound(name: str, value: Numbers | None, default: float, sum_gain: AnyArray)
         raise ValueError(f"{name} must hold real numbers, or None for no limit, but it is {value!r:.60}.")
     if bound.shape not in ((), (1,), shape[-1:], shape):
         raise ValueError(f"{name} has shape {bound.shape}, but it must be a number or have shape {shape[-1:]}.")
-    return xp.broadcast_to(bound.astype(sum_gain.dtype), shape)
+    return xp.broadcast_to(bound.astype(float), shape)
 
 
 def _pseudo_inverse(gain: AnyArray) -> AnyArray:

@@ -4,6 +4,7 @@ import hypothesis
 import jax
 import numpy as np
 import pytest
+from hypothesis import strategies
 
 import rhpg_jax as rhpg
 from tests.controllers.examples import (
@@ -87,6 +88,15 @@ def test_limits_that_are_not_reached_change_nothing(seed):
     inputs = simulate(controller, model, 20)[1]
     roomy = controller.limited(0, 0).limited(inputs.min(axis=0) - 1, inputs.max(axis=0) + 1)
     np.testing.assert_array_equal(simulate(roomy, model, 20)[1], inputs)
+
+
+@hypothesis.given(limit=strategies.floats(1e-6, 1e6))
+def test_rounding_to_float32_never_passes_a_limit(limit):
+    controller = jax.tree.map(np.float32, learnt_controller(*CART, np.eye(2))).limited(-limit, limit)
+    u = controller.step(controller.reset(), np.float32([[1e9, 0], [-1e9, 0]]))[1]
+    assert (
+        u.dtype == np.float32 and (1 - 2e-7) * limit <= np.abs(u.astype(float)).min() <= float(np.abs(u).max()) <= limit
+    )
 
 
 def test_traced_limits_and_runs_agree_with_numpy():

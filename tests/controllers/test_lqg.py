@@ -12,7 +12,7 @@ import rhpg_jax as rhpg
 from rhpg_jax._controllers import loop
 from rhpg_jax._controllers.lqg import lqg_controller
 from rhpg_jax._lti.lqg import InnovationModel, design_regulator, kalman_gain, output_weight
-from tests.controllers.examples import random_model, simulate, tracking_controller
+from tests.controllers.examples import cart_controller, random_model, simulate, tracking_controller
 from tests.helpers import random_definite, random_plant, scipy_optimum, seeds
 
 pytestmark = pytest.mark.float64
@@ -94,6 +94,12 @@ def test_runs_side_by_side_in_numpy_in_jax_and_as_matrices():
         np.testing.assert_allclose(in_jax[:, run] - unmoved[:, run], linear, atol=1e-9)
         np.testing.assert_allclose(in_jax[0, run], controller.step(controller.reset(), outputs[0])[1])
         np.testing.assert_allclose(together.reset(outputs[0])[run], controller.reset(outputs[0]))
+
+
+@pytest.mark.parametrize("kind", ["window", "lqg"])
+def test_one_first_output_starts_every_run(kind):
+    together = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), cart_controller(kind)[0])
+    assert together.reset(1).shape == together.step(together.reset(1), 1)[0].shape == together.reset().shape
 
 
 @pytest.mark.parametrize(("pole", "solvable"), [(0.99999, True), (1.0, False), (1.01, False)])

@@ -7,17 +7,23 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from rhpg_jax._core import checks
+from rhpg_jax._core.types import Numbers
 from rhpg_jax._files.names import MEANINGS, plain_text
 from rhpg_jax._files.readers.any_format import read_variables
 from rhpg_jax._files.readers.contents import System
-from rhpg_jax._files.workspace.roles import Roles
+from rhpg_jax._files.workspace.evidence import Dynamics
+from rhpg_jax._files.workspace.feedthrough import check_no_feedthrough
+from rhpg_jax._files.workspace.roles import Overrides, Roles
 from rhpg_jax._files.workspace.time_base import Timing
 from rhpg_jax._files.workspace.variables import Variables
-from rhpg_jax._lti.matrices import is_system
+from rhpg_jax._lti.matrices import as_dynamics, is_system
 from rhpg_jax._lti.systems import system_variables, without_descriptor, zero_order_hold
 from rhpg_jax._problems.lqr import LQR
 
-PAPER_PLANTS: dict[str, dict[str, Any]] = {
+PAPER_PLANTS: dict[str, dict[str, object]] = {
     "scalar": {"A": 5.0, "B": 0.33, "Q": 1.0, "R": 1.0, "terminal": 300.0, "dt": 1},
     "two-state": {
         "A": [[2, 1], [1, 1]],
@@ -31,15 +37,15 @@ PAPER_PLANTS: dict[str, dict[str, Any]] = {
 
 
 def load_plant(
-    source: Any,
+    source: object,
     *,
-    A: Any = None,
-    B: Any = None,
-    Q: Any = None,
-    R: Any = None,
-    S: Any = None,
-    E: Any = None,
-    terminal: Any = None,
+    A: Numbers | None = None,
+    B: Numbers | None = None,
+    Q: Numbers | None = None,
+    R: Numbers | None = None,
+    S: Numbers | None = None,
+    E: Numbers | None = None,
+    terminal: Numbers | None = None,
     discretize: float | None = None,
     **options: Any,
 ) -> LQR:
@@ -79,12 +85,13 @@ class Plant:
     continuous: bool  # the source's matrices; the problem is always discrete
     reason: str  # for `continuous`
     discretize: float | None
+    sample_time: float | None  # of the problem, where it is known
     warnings: list[str]
-    extras: dict[str, Any]  # the matrices of roles that `LQR` does not take, such as "C"
+    extras: dict[str, Numbers]  # the matrices of roles that `LQR` does not take, such as "C"
 
 
 def load_named_plant(
-    source: Any, overrides: dict[str, Any], discretize: float | None, warn: Callable[[str], None], **options: Any
+    source: object, overrides: Overrides, discretize: float | None, warn: Callable[[str], None], **options: Any
 ) -> Plant:
     """As `load_plant`. `warn` hears each doubt at once, since it may explain an error that follows."""
     doubts: list[str] = []
@@ -96,27 +103,41 @@ def load_named_plant(
     variables, name = _open(source, discretize)
     roles = Roles(variables, overrides, note)
     matrices = roles.matrices
+    check_no_feedthrough(roles)
     if "E" in matrices:
-        matrices["A"], matrices["B"] = without_descriptor(matrices["A"], matrices["B"], matrices["E"])
+        _transform(matrices, lambda A, inputs: without_descriptor(A, inputs, matrices["E"]))
     timing = Timing(roles)
     time_base = timing.settle(discretize, roles.settle_cross_weight(timing.sampled_forms(discretize)))
     if discretize is not None:
-        matrices["A"], matrices["B"] = zero_order_hold(matrices["A"], matrices["B"], discretize)
+        _transform(matrices, lambda A, inputs: zero_order_hold(A, inputs, discretize))
 
     filled = [role for role in dict.fromkeys([*MEANINGS, *matrices]) if role in matrices]
+    options |= {role: matrices[role] for role in filled if role in MEANINGS and role != "E"}
     return Plant(
         name=plain_text(variables.name() or name),
-        problem=LQR(**{role: matrices[role] for role in filled if role in MEANINGS and role != "E"}, **options),
+        problem=LQR(**options),
         roles={role: str(roles.sources[role]) if role in roles.sources else None for role in filled},
         continuous=bool(time_base.continuous),
         reason=time_base.reason,
         discretize=discretize,
+        sample_time=discretize or time_base.sample_time,
         warnings=doubts,
         extras={role: matrices[role] for role in filled if role not in MEANINGS},
     )
 
 
-def _open(source: Any, discretize: float | None) -> tuple[Variables, str]:
+def _transform(matrices: dict[str, Numbers], change: Callable[[Numbers, Numbers], Dynamics]) -> None:
+    """Change A and B. A disturbance enters as an input does, so any G changes as B does."""
+    if "G" in matrices:
+        n = len(as_dynamics(matrices["A"], matrices["B"])[0])
+        G = checks.real_array("G", matrices["G"])
+        G = G.reshape(n, -1) if G.ndim == 1 and n in (1, len(G)) else G
+        if G.ndim == 0 or G.shape[:-1] == (n,):  # any other shape is for `WorstCase` to refuse
+            matrices["G"] = np.dot(change(matrices["A"], np.eye(n))[1], G)
+    matrices["A"], matrices["B"] = change(matrices["A"], matrices["B"])
+
+
+def _open(source: object, discretize: float | None) -> tuple[Variables, str]:
     """The source's variables, and its name if they give none."""
     if is_system(source):
         return Variables(System(system_variables(source, discretize)), "The system"), "system"

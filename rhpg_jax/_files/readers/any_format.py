@@ -70,7 +70,7 @@ def is_table(path: Path, content: bytes) -> bool:
     return not (re.match(rb'\{\s*["}]', opening) or octave.VARIABLE.search(opening))
 
 
-def variables_in(path: Path, content: bytes, max_bytes: float) -> dict[str, Any]:
+def variables_in(path: Path, content: bytes, max_bytes: float) -> dict[str, object]:
     budget = Budget(max_bytes)
     if content.startswith(b"PK") and _SPREADSHEET.search(content[:_OPENING] + content[-_OPENING:]):
         raise ValueError(f"{path} {_SAVE_AS_CSV}")
@@ -86,7 +86,8 @@ def variables_in(path: Path, content: bytes, max_bytes: float) -> dict[str, Any]
     if content.startswith(b"MATLAB"):
         raise ValueError(f"{path} is damaged: its MATLAB header is cut short or altered.")
     opening = _opening(content)
-    if opening.startswith((b"#", b"%")) and octave.VARIABLE.search(text := _as_plain_bytes(content)):
+    is_commented = opening.startswith((b"#", b"%")) or octave.VARIABLE.search(opening)
+    if is_commented and octave.VARIABLE.search(text := _as_plain_bytes(content)):
         return octave.read_octave_text(path, text, budget)
     if path.suffix.lower() != ".mat" or not content or opening.startswith(b"{"):
         return _read_json(path, content)
@@ -118,7 +119,7 @@ def _as_plain_bytes(content: bytes) -> bytes:
     return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a")
 
 
-def _read_hdf5(path: Path, content: bytes, budget: Budget) -> dict[str, Any]:
+def _read_hdf5(path: Path, content: bytes, budget: Budget) -> dict[str, object]:
     try:
         with quietly():
             from rhpg_jax._files.readers.matlab_hdf5 import read_version_7_3
@@ -129,8 +130,8 @@ def _read_hdf5(path: Path, content: bytes, budget: Budget) -> dict[str, Any]:
     return read_version_7_3(path, content, budget)
 
 
-def _read_npz(path: Path, content: bytes, budget: Budget) -> dict[str, Any]:
-    variables: dict[str, Any] = {}
+def _read_npz(path: Path, content: bytes, budget: Budget) -> dict[str, object]:
+    variables: dict[str, object] = {}
     with damage_explained(path, "a NumPy .npz"), zipfile.ZipFile(io.BytesIO(content)) as archive:
         for entry in archive.namelist():
             with archive.open(entry) as stream:
@@ -148,7 +149,7 @@ def _read_npz(path: Path, content: bytes, budget: Budget) -> dict[str, Any]:
     return variables
 
 
-def _read_json(path: Path, content: bytes) -> dict[str, Any]:
+def _read_json(path: Path, content: bytes) -> dict[str, object]:
     try:
         return _parse_json(path, content.decode(json.detect_encoding(content)))
     except UnicodeDecodeError:
@@ -163,14 +164,14 @@ def _read_json(path: Path, content: bytes) -> dict[str, Any]:
     raise ValueError(f"{failures[0]} Its encoding is not UTF-8, which may be the cause: save it as UTF-8.")
 
 
-def _parse_json(path: Path, text: str) -> dict[str, Any]:
+def _parse_json(path: Path, text: str) -> dict[str, object]:
     text = text.strip("\ufeff\x1a \t\r\n")
     if not text:
         raise ValueError(f"{path} is empty.")
     _check_nesting(path, text)
 
-    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        variables: dict[str, Any] = {}
+    def without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+        variables: dict[str, object] = {}
         for name, value in pairs:
             repeated = name in variables and variables[name] != value
             variables[name] = Unreadable("is given twice, with different values; keep one") if repeated else value

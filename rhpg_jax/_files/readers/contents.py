@@ -1,7 +1,6 @@
 """What readers return: nested dicts of arrays, and these few kinds for what an array cannot express."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -11,20 +10,20 @@ from rhpg_jax._files.names import plain_text
 STATE_SPACE_CLASSES = ("ss", "idss")
 _PARTS = ("data", "structure", "delay", "lti", "idmodel", "any")  # in which an object may keep its model
 _INPUT_DELAYS, _OUTPUT_DELAYS = ("input", "inputdelay", "iodelay"), ("output", "outputdelay")
-_MODEL_FIELDS = {*"abce", "value", "ts", "tsam", "internal", *_PARTS, *_INPUT_DELAYS, *_OUTPUT_DELAYS}
+_MODEL_FIELDS = {*"abcde", "value", "ts", "tsam", "internal", *_PARTS, *_INPUT_DELAYS, *_OUTPUT_DELAYS}
 _OTHER_MODELS = ("tf", "zpk", "idtf", "idpoly", "idproc", "idgrey", "uss", "genss", "sparss", "mechss")
 
 
-class Workspace(dict[str, Any]):
+class Workspace(dict[str, object]):
     """The variables of a MATLAB or Octave session, which may have nothing to do with one another."""
 
 
-class Items(dict[str, Any]):
+class Items(dict[str, object]):
     """The entries of a cell or an array, under MATLAB's subscripts: "{1}" or "(1)"."""
 
 
-class System(dict[str, Any]):
-    """A state-space object's A, B, C, E and Ts."""
+class System(dict[str, object]):
+    """A state-space object's A, B, C, D, E and Ts."""
 
     has_input_delay = False
 
@@ -41,7 +40,7 @@ FUNCTION = NotAMatrix("is a function handle, which is never run")
 TOO_MANY_ENTRIES = NotAMatrix(f"has more than the limit of {MAX_DIMENSION:,} entries")
 
 
-def items(entries: Sequence[Any], brackets: str) -> Any:
+def items(entries: Sequence[object], brackets: str) -> object:
     """A cell ("{}") or an array ("()") of these entries. An array of one is that entry."""
     if len(entries) > MAX_DIMENSION:
         return TOO_MANY_ENTRIES
@@ -50,7 +49,7 @@ def items(entries: Sequence[Any], brackets: str) -> Any:
     return Items({f"{brackets[0]}{place}{brackets[1]}": entry for place, entry in enumerate(entries, 1)})
 
 
-def unwrapped(value: Any) -> Any:
+def unwrapped(value: object) -> object:
     """A cell of one entry stands for that entry."""
     while isinstance(value, Items) and len(value) == 1:
         (value,) = value.values()
@@ -72,12 +71,12 @@ def is_model_field(key: str) -> bool:
     return _plain(key) in _MODEL_FIELDS
 
 
-def as_system(fields: dict[str, Any]) -> Any:
+def as_system(fields: object) -> object:
     """From the stored fields of an ss or idss object, which each release and Octave lay out in their own way."""
     if isinstance(models := _field(fields, "data"), Items) and models:  # a model array
         return items([as_system(model) for model in models.values()], "()")
 
-    def find(*names: str) -> Any:
+    def find(*names: str) -> object:
         found = (_field(layer, name) for layer in _layers(fields) for name in names)
         value = next((value for value in found if value is not None), None)
         return _field(value, "value") if isinstance(value, dict) else value  # idss wraps each matrix in a parameter
@@ -85,7 +84,7 @@ def as_system(fields: dict[str, Any]) -> Any:
     def is_delayed(names: Sequence[str]) -> bool:
         return any(isinstance(delay, np.ndarray) and delay.any() for delay in map(find, names))
 
-    system = System({name: value for name in "ABCE" if (value := find(name.lower())) is not None})
+    system = System({name: value for name in "ABCDE" if (value := find(name.lower())) is not None})
     system["Ts"] = find("ts", "tsam")
     if not all(hasattr(system.get(name), "shape") for name in ("A", "B", "Ts")):
         return unreadable_system("is in an object whose layout is not known; save its matrices, from ssdata")
@@ -97,7 +96,7 @@ def as_system(fields: dict[str, Any]) -> Any:
     return system
 
 
-def _layers(fields: Any) -> Iterator[dict[str, Any]]:
+def _layers(fields: object) -> Iterator[dict[str, object]]:
     """An object's own fields, then those of the parts and parent classes in which it keeps its model."""
     if isinstance(fields, dict):
         yield fields
@@ -105,7 +104,7 @@ def _layers(fields: Any) -> Iterator[dict[str, Any]]:
             yield from _layers(_field(fields, name))
 
 
-def _field(fields: Any, name: str) -> Any:
+def _field(fields: object, name: str) -> object:
     if not isinstance(fields, dict):
         return None
     return next((unwrapped(value) for key, value in fields.items() if _plain(key) == name), None)

@@ -6,7 +6,9 @@ import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
 
 from rhpg_jax._files.limits import Budget, OverLimit, damage_explained
 from rhpg_jax._files.readers import contents
@@ -75,7 +77,7 @@ def _elements(content: bytes, order: str, budget: Budget) -> Iterator[bytes]:
         position += 8 + length
 
 
-def _load(header: bytes, element: bytes, order: str, budget: Budget) -> Any:
+def _load(header: bytes, element: bytes, order: str, budget: Budget) -> object:
     import scipy.io
 
     _Walk(element, order).check(budget)
@@ -86,11 +88,11 @@ def _load(header: bytes, element: bytes, order: str, budget: Budget) -> Any:
     return value
 
 
-def _object_table(header: bytes, element: bytes, order: str, max_bytes: float) -> Any:
+def _object_table(header: bytes, element: bytes, order: str, max_bytes: float) -> object:
     """The fields of all objects are in one nameless variable, whose bytes are a small MATLAB file."""
     from matio.v5.matreader5 import read_subsystem
 
-    inner = _load(header, element, order, Budget(math.inf)).tobytes()
+    inner = np.asarray(_load(header, element, order, Budget(math.inf))).tobytes()
     _Walk(inner[8:], BYTE_ORDERS[inner[2:4]]).check(Budget(max_bytes))
     return read_subsystem(io.BytesIO(header + element), _HEADER, order, raw_data=True, add_table_attrs=False)
 

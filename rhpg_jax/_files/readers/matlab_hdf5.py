@@ -3,7 +3,6 @@
 import io
 import math
 from pathlib import Path
-from typing import Any
 
 import h5py
 from matio.subsystem import MatSubsystem
@@ -31,7 +30,7 @@ def read_version_7_3(path: Path, content: bytes, budget: Budget) -> contents.Wor
     return contents.Workspace({name: values[name] for name in names})
 
 
-def _is_container(node: Any) -> bool:
+def _is_container(node: h5py.Dataset | h5py.Group) -> bool:
     return node.attrs.get("MATLAB_class") in (b"struct", b"cell")
 
 
@@ -56,21 +55,21 @@ class _CheckedReader(MatRead7):
         super().__init__(file)
         self._budget, self._longest = budget, longest
         self._depth = 0
-        self._seen: dict[Any, Any] = {}
+        self._seen: dict[object, object] = {}
 
-    def variable(self, name: str) -> Any:
+    def variable(self, name: str) -> object:
         if not _is_inside(self.h5stream, name):
             return contents.Unreadable(_OUTSIDE)
         return self.read_h5_data(self.h5stream[name])
 
-    def read_h5_data(self, node: Any) -> Any:
+    def read_h5_data(self, node: h5py.Dataset | h5py.Group) -> object:
         """Each node is read once, however many refer to it."""
         if node.id not in self._seen:
             self._seen[node.id] = contents.NotAMatrix("holds itself")
             self._seen[node.id] = self._read_checked(node)
         return self._seen[node.id]
 
-    def _read_checked(self, node: Any) -> Any:
+    def _read_checked(self, node: h5py.Dataset | h5py.Group) -> object:
         self._depth += 1
         try:
             self._budget.charge(parts=1, depth=self._depth)
@@ -86,16 +85,16 @@ class _CheckedReader(MatRead7):
         finally:
             self._depth -= 1
 
-    def read_function_handle(self, *_: Any) -> Any:
+    def read_function_handle(self, *_: object) -> object:
         return contents.FUNCTION
 
-    def read_opaque(self, node: Any, decoding: int) -> Any:
+    def read_opaque(self, node: h5py.Dataset | h5py.Group, decoding: int) -> object:
         classname = node.attrs["MATLAB_class"].decode("latin-1")
         if decoding != _OPAQUE or classname == "FileWrapper__":
             return super().read_opaque(node, decoding)
         return Reference(classname, node[()].T if classname in contents.STATE_SPACE_CLASSES else None)
 
-    def check(self, node: Any) -> int:
+    def check(self, node: h5py.Dataset | h5py.Group) -> int:
         """Charge for what reading the node itself takes, and count the entries that it refers to."""
         if isinstance(node, h5py.Dataset):
             return self._check_dataset(node)

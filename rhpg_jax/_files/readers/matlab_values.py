@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ INSTALL = 'run pip install "mat-io>=1.0.2,<1.1", which is the extra "matlab"'
 class Reference:
     """An object whose fields are elsewhere in the file, in the table that mat-io decodes."""
 
-    def __init__(self, classname: str, address: Any) -> None:
+    def __init__(self, classname: str, address: object) -> None:
         self.classname, self.address = classname, address
 
 
@@ -29,18 +29,18 @@ def quietly() -> Iterator[None]:
 
 
 class Converter:
-    def __init__(self, load_object_table: Callable[[], Any]) -> None:
+    def __init__(self, load_object_table: Callable[[], object]) -> None:
         self._load_object_table = load_object_table
-        self._table: Any = None
+        self._table: object = None
         self._budget = Budget(0)  # objects may share parts, or hold themselves
 
-    def variable(self, value: Any) -> Any:
+    def variable(self, value: object) -> object:
         try:
             return self._convert(value, 0, False)
         except OverLimit as error:
             return contents.NotAMatrix(error)
 
-    def _convert(self, value: Any, depth: int, in_system: bool) -> Any:
+    def _convert(self, value: object, depth: int, in_system: bool) -> object:
         self._budget.charge(parts=1, depth=depth)
         kind = type(value).__name__
         if kind == "MatlabFunction":
@@ -54,7 +54,7 @@ class Converter:
             is_system = classname in contents.STATE_SPACE_CLASSES
             return self._system(value, depth) if is_system else contents.other_object(classname)
 
-        def fields(names: Any, record: Any) -> dict[str, Any]:
+        def fields(names: Iterable[str], record: Mapping[str, object]) -> dict[str, object]:
             wanted = [name for name in names if not in_system or contents.is_model_field(name)]
             return {name: self._convert(record[name], depth + 1, in_system) for name in wanted}
 
@@ -69,7 +69,7 @@ class Converter:
             return contents.items([fields(value.dtype.names, record) for record in entries], "()")
         return contents.items([self._convert(entry, depth + 1, in_system) for entry in entries], "{}")
 
-    def _system(self, value: Any, depth: int) -> Any:
+    def _system(self, value: object, depth: int) -> object:
         try:
             if isinstance(value, Reference):
                 value = self._object_table().load_mcos_object(value.address)
@@ -82,7 +82,7 @@ class Converter:
                 f"is in an object that cannot be read, as {cause}; save its matrices, from ssdata"
             )
 
-    def _object_table(self) -> Any:
+    def _object_table(self) -> Any:  # mat-io has no types
         """Loaded once, and only for a system: it can be large, and mat-io is slow to import."""
         if self._table is None:
             try:

@@ -3,7 +3,6 @@
 import math
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -33,7 +32,7 @@ class _Parser:
     def __init__(self, text: bytes, budget: Budget) -> None:
         self.text, self.budget, self.position, self.values = text, budget, 0, 0
 
-    def variable(self, depth: int) -> tuple[str, Any]:
+    def variable(self, depth: int) -> tuple[str, object]:
         self.budget.charge(parts=1, depth=depth)
         if not (start := VARIABLE.search(self.text, self.position)):
             raise EOFError("it ends in the middle of a struct or a cell")
@@ -98,7 +97,7 @@ class _Parser:
                 rows.append(self._take(int(found[2])))
         return np.array([row.decode("utf-8", "replace").strip()[:1000] for row in rows[:2]], str)
 
-    def _record(self, kind: str, keywords: dict[str, str], depth: int) -> Any:
+    def _record(self, kind: str, keywords: dict[str, str], depth: int) -> object:
         keywords |= self._keywords()
         fields = dict(self.variable(depth + 1) for _ in range(int(keywords["length"])))
         if kind == "class":
@@ -108,9 +107,10 @@ class _Parser:
             return fields if keywords["classname"] == "lti" else contents.as_system(fields)
         if kind == "scalar struct" or not fields:
             return fields
-        if not all(isinstance(column, contents.Items) for column in fields.values()):
+        columns = [column for column in fields.values() if isinstance(column, contents.Items)]
+        if len(columns) < len(fields):
             return contents.TOO_MANY_ENTRIES
-        rows = zip(*(column.values() for column in fields.values()), strict=True)  # each field is stored as a cell
+        rows = zip(*(column.values() for column in columns), strict=True)  # each field is stored as a cell
         return contents.items([dict(zip(fields, row, strict=True)) for row in rows], "()")
 
     def _numbers(self, body: bytes) -> np.ndarray:
@@ -121,7 +121,7 @@ class _Parser:
             raise OverLimit(f"holds more than the limit of {MAX_VALUES:,} values")
         return np.fromiter((float(word[0]) for word in re.finditer(rb"\S+", body)), float, count)
 
-    def _matrix(self, kind: str, keywords: dict[str, str], numbers: np.ndarray) -> Any:
+    def _matrix(self, kind: str, keywords: dict[str, str], numbers: np.ndarray) -> object:
         import scipy.sparse
 
         if kind.endswith("range"):

@@ -4,11 +4,13 @@ import itertools
 import re
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rhpg_jax._core.pytree import is_traced
+from rhpg_jax._core.types import Numbers
+from rhpg_jax._files.workspace.tuning import TUNING
 from rhpg_jax._files.workspace.variables import Variable, Variables
 from rhpg_jax._lti.matrices import as_dynamics
 from rhpg_jax._lti.systems import zero_order_hold
@@ -16,8 +18,6 @@ from rhpg_jax._lti.systems import zero_order_hold
 Dynamics = tuple[np.ndarray, np.ndarray]  # A (n, n) and B (n, m)
 
 _SAMPLE_TIME = re.compile(r"d_?t|t_?[sad]?|h|t_?samp.*|sampl.*|delta_?t?|tau|step.*", re.IGNORECASE)
-_MOST_COMPARED = 200  # matrices of each shape
-_MOST_TIMES = 12
 
 
 class Twin(NamedTuple):
@@ -29,12 +29,15 @@ class Twin(NamedTuple):
     method: str = "zero-order hold"
 
 
-def concrete_dynamics(A: Any, B: Any) -> Dynamics | None:
+def concrete_dynamics(A: Numbers | None, B: Numbers | None) -> Dynamics | None:
     """None if they are traced or malformed, which is for `LQR` to judge."""
+    if A is None or B is None or is_traced((A, B)):
+        return None
     try:
-        return None if is_traced((A, B)) else as_dynamics(A, B)
+        square, inputs = as_dynamics(A, B)
     except ValueError:
         return None
+    return np.asarray(square), np.asarray(inputs)
 
 
 class Twins:
@@ -47,7 +50,8 @@ class Twins:
         with np.errstate(all="ignore"):
             self._squares = [pair for pair in _with_shape(others, self.A.shape) if _commute(self.A, pair[1])]
         times = _with_shape([variable for variable in others if _SAMPLE_TIME.fullmatch(variable.key)], (1, 1))
-        self._times = [time for time in dict.fromkeys(value.item() for _, value in times) if time > 0][:_MOST_TIMES]
+        positive = [time for time in dict.fromkeys(value.item() for _, value in times) if time > 0]
+        self._times = positive[: TUNING.most_sample_times]
 
     def sampled(self) -> list[Twin]:
         """Those that prove (A, B) to be continuous."""
@@ -101,20 +105,28 @@ class Twins:
         return min(matches, key=lambda variable: variable.scope is not beside.scope, default=None)
 
 
-def solves_riccati(P: np.ndarray, dynamics: Dynamics, Q: Any, R: Any, N: Any, *, continuous: bool) -> bool:
+def solves_riccati(
+    P: np.ndarray, dynamics: Dynamics, Q: np.ndarray, R: np.ndarray, N: np.ndarray | float, *, continuous: bool
+) -> bool:
     """Whether P (n, n) solves the algebraic Riccati equation with the cross weight N. A weight may be a number."""
     A, B = dynamics
     try:
-        Q, R = (w.item() * np.eye(k) if w.size == 1 else w for w, k in zip((Q, R), B.shape, strict=True))
+        Q, R = as_square(Q, len(A)), as_square(R, B.shape[1])
         with np.errstate(all="ignore"):
             if continuous:
-                terms, reach, curvature = [Q, A.T @ P, P @ A], P @ B + N, R
+                terms, coupling, curvature = [Q, A.T @ P, P @ A], P @ B + N, R
             else:
-                terms, reach, curvature = [Q, A.T @ P @ A, -P], A.T @ P @ B + N, R + B.T @ P @ B
-            residual = np.abs(sum(terms) - reach @ np.linalg.solve(curvature, reach.T)).max()
+                terms, coupling, curvature = [Q, A.T @ P @ A, -P], A.T @ P @ B + N, R + B.T @ P @ B
+            residual = np.abs(sum(terms) - coupling @ np.linalg.solve(curvature, coupling.T)).max()
     except ValueError:  # shapes that do not fit, or a singular matrix
         return False
-    return bool(P.any() and residual <= 1e-4 * np.abs(Q).max() + 1e-9 * np.abs(terms[1]).max())
+    allowed = TUNING.riccati_residual * np.abs(Q).max() + TUNING.riccati_rounding * np.abs(terms[1]).max()
+    return bool(P.any() and residual <= allowed)
+
+
+def as_square(weight: np.ndarray, size: int) -> np.ndarray:
+    """A number stands for that multiple of the identity."""
+    return weight.item() * np.eye(size) if weight.size == 1 else weight
 
 
 def looks_continuous(A: np.ndarray) -> bool:
@@ -126,12 +138,12 @@ def looks_continuous(A: np.ndarray) -> bool:
 
 def _with_shape(variables: list[Variable], shape: tuple[int, ...]) -> list[tuple[Variable, np.ndarray]]:
     pairs = ((variable, value) for variable in variables if (value := variable.peek(shape)) is not None)
-    return list(itertools.islice(pairs, _MOST_COMPARED))
+    return list(itertools.islice(pairs, TUNING.most_matrices))
 
 
 def _commute(X: np.ndarray, Y: np.ndarray) -> bool:
-    return bool(np.abs(X @ Y - Y @ X).max() <= 1e-5 * len(X) * np.abs(X).max() * np.abs(Y).max())
+    return bool(np.abs(X @ Y - Y @ X).max() <= TUNING.agreement * len(X) * np.abs(X).max() * np.abs(Y).max())
 
 
 def _agree(X: np.ndarray, Y: np.ndarray) -> bool:
-    return bool(np.abs(X - Y).max() < 1e-5 * np.abs(Y).max())
+    return bool(np.abs(X - Y).max() < TUNING.agreement * np.abs(Y).max())

@@ -1,15 +1,14 @@
 """Where in a source the plant is: at the top, in a struct, or in a system object."""
 
-from typing import Any
+from collections.abc import Mapping
 
 from rhpg_jax._files.names import listed
 from rhpg_jax._files.workspace.evidence import Dynamics, Twins, concrete_dynamics
+from rhpg_jax._files.workspace.tuning import TUNING
 from rhpg_jax._files.workspace.variables import Scope, Variables, flag, same
 
-_MOST_COMPARED = 20
 
-
-def find_home(variables: Variables, overrides: dict[str, Any]) -> tuple[Scope, list[Scope]]:
+def find_home(variables: Variables, overrides: Mapping[str, object]) -> tuple[Scope, list[Scope]]:
     """The scope whose A and B are the plant, and any others that hold a different one."""
     top, A, B = variables.top, overrides.get("A"), overrides.get("B")
     if isinstance(A, str):
@@ -56,7 +55,7 @@ def _is_plausible(scope: Scope) -> bool:
 
 def _distinct(variables: Variables, plants: list[Scope], kept: Scope | None) -> list[Scope]:
     """Without copies, and without those that merely sample another."""
-    if not 1 < len(plants) <= _MOST_COMPARED:
+    if not 1 < len(plants) <= TUNING.most_plants:
         return plants
     redundant: set[Scope] = set()
     for scope in sorted(plants, key=lambda scope: (scope is not kept, not scope.is_system)):

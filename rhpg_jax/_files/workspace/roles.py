@@ -1,19 +1,26 @@
 """Which variable fills which role. One that only happens to have a role's name never fills it silently."""
 
+import contextlib
 import itertools
-from collections.abc import Callable
-from typing import Any, NoReturn
+from collections.abc import Callable, Mapping
+from typing import NoReturn, TypeAlias
 
 import numpy as np
 
 from rhpg_jax._core.pytree import is_traced
+from rhpg_jax._core.types import Numbers
 from rhpg_jax._files.names import MEANINGS, listed
 from rhpg_jax._files.readers.contents import NotAMatrix
 from rhpg_jax._files.workspace.evidence import Dynamics, concrete_dynamics, solves_riccati
 from rhpg_jax._files.workspace.home import find_home
 from rhpg_jax._files.workspace.variables import Scope, Variable, Variables, flag, same
 
+# For each role: the name of a variable, a value, or None to look for it.
+Overrides: TypeAlias = Mapping[str, Numbers | None]
+
 _SPELLINGS = {"terminal": ("terminal", "Q_N", "QN", "Qf", "Q_f")}
+_DELAYS = ("delay", "InputDelay", "input_delay", "OutputDelay", "output_delay", "ioDelay")
+_ONLY_IN_THIS_CASE = ("G", "gamma")  # g is gravity, and Gamma a sampled B
 _PART_OF_A_PLANT = {"a", "b", "c", "d", "q", "r", "s", "n", "m", "dt", "ts", "continuous", "discrete", "terminal"}
 
 
@@ -23,9 +30,11 @@ class Roles:
     A role beyond `MEANINGS`, such as "C", is looked for beside A if `overrides` has that key.
     """
 
-    def __init__(self, variables: Variables, overrides: dict[str, Any], warn: Callable[[str], None]) -> None:
+    def __init__(self, variables: Variables, overrides: Overrides, warn: Callable[[str], None]) -> None:
         self.variables, self.overrides, self.warn = variables, overrides, warn
-        self.matrices = {role: value for role, value in overrides.items() if not isinstance(value, str | None)}
+        self.matrices: dict[str, Numbers] = {
+            role: value for role, value in overrides.items() if value is not None and not isinstance(value, str)
+        }
         self.sources: dict[str, Variable] = {}
         for role, name in overrides.items():
             if isinstance(name, str):
@@ -44,11 +53,25 @@ class Roles:
         if missing := [role for role in "ABQR" if role not in self.matrices]:
             self._complain_of(missing)
         self._check_delay()
+        self._warn_of_loose_delay()
         self._settle_descriptor()
         self._settle_terminal()
 
     def fill(self, role: str, variable: Variable) -> None:
-        self.matrices[role], self.sources[role] = variable.numbers(), variable
+        value = variable.numbers()
+        # MATLAB stores a number as a 1-by-1 matrix.
+        is_number = value.ndim == 0 or (value.size == 1 and self.variables.is_workspace)
+        self.matrices[role] = value.item() if is_number and role not in ("A", "B", "C") else value
+        self.sources[role] = variable
+
+    def versions(self, role: str) -> list[np.ndarray]:
+        """The role's value in use, and those that the source holds under its name, each once."""
+        values = [found.peek() for scope in self._scopes(role) for found in self._candidates(role, scope)]
+        if role in self.matrices and not is_traced(self.matrices[role]):
+            with contextlib.suppress(ValueError):  # ragged, which is for `LQR` to report
+                values.insert(0, np.atleast_2d(self.matrices[role]))
+        numeric = (value for value in values if value is not None and value.dtype.kind in "fiu")
+        return list({(value.shape, value.astype(float).tobytes()): value for value in numeric}.values())
 
     @property
     def dynamics(self) -> Dynamics | None:
@@ -56,13 +79,14 @@ class Roles:
 
     def _scopes(self, role: str) -> list[Scope]:
         """The dynamics stay together. Weights are beside one another, beside the plant, or further out."""
-        if role in "ABCE":
+        if role in ("A", "B", "C", "E"):
             return [self.home] if self.home.is_system or role in "CE" else self.home.outwards()
         weights = [self.sources["Q"].scope] if "Q" in self.sources else []
         return list(dict.fromkeys([*weights, *self.home.outwards()]))
 
     def _candidates(self, role: str, scope: Scope) -> list[Variable]:
         spelt = scope.spelt(*_SPELLINGS.get(role, (role,)))
+        spelt = [variable for variable in spelt if variable.key == role or role not in _ONLY_IN_THIS_CASE]
         free = [variable for variable in spelt if variable not in self._claimed or variable.key == role]
         return [variable for variable in free if variable.may_be_matrix and (role in "ABQR" or not variable.is_empty)]
 
@@ -126,6 +150,14 @@ class Roles:
                 f"{self.sources['B']} is in a system with an input delay, which A and B leave out. Make it part of "
                 f"the state with absorbDelay or pade, or ignore it by passing {flag('B', self.sources['B'])}."
             )
+
+    def _warn_of_loose_delay(self) -> None:
+        for variable in self.home.spelt(*_DELAYS):
+            if (delay := variable.peek()) is not None and delay.any() and self.overrides.get("B") is None:
+                self.warn(
+                    f"{variable} is ignored. If the plant has a delay that A and B leave out, make it part of the "
+                    f"state; if not, {flag('B', self.sources['B'])} says so."
+                )
 
     def _settle_descriptor(self) -> None:
         """A system's own E is its descriptor. A loose one may be anything, such as the poles from dlqr."""
@@ -201,16 +233,13 @@ class Roles:
         if (dynamics := self.dynamics) is None or (P := S.peek(dynamics[0].shape)) is None:
             return None
 
-        def versions(role: str) -> list[np.ndarray]:
-            stored = [found.peek() for scope in self._scopes(role) for found in self._candidates(role, scope)]
-            used = None if is_traced(self.matrices[role]) else np.asarray(self.matrices[role])
-            return [value for value in (used, *stored) if value is not None and value.dtype.kind in "fiu"]
-
-        stored = (concrete_dynamics(*pair) for pair in itertools.product(versions("A"), versions("B")))
+        stored = (concrete_dynamics(*pair) for pair in itertools.product(self.versions("A"), self.versions("B")))
         equations = [*((form, False) for form in [*forms, *filter(None, stored)]), (dynamics, True)]
         crosses = [None, *([N] if N and N.peek(dynamics[1].shape) is not None else [])]
-        for (form, continuous), Q, R, cross in itertools.product(equations, versions("Q"), versions("R"), crosses):
-            weight = cross.peek(dynamics[1].shape) if cross else 0
+        for (form, continuous), Q, R, cross in itertools.product(
+            equations, self.versions("Q"), self.versions("R"), crosses
+        ):
+            weight = cross.numbers().reshape(dynamics[1].shape) if cross else 0.0
             if solves_riccati(P, form, Q, R, weight, continuous=continuous):
                 return continuous, cross
         return None

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rhpg_jax._files.workspace.designs import design_proof
 from rhpg_jax._files.workspace.evidence import Dynamics, Twin, Twins, looks_continuous
 from rhpg_jax._files.workspace.roles import Roles
 from rhpg_jax._files.workspace.variables import Scope, Variable, flag, same
@@ -18,6 +19,7 @@ class TimeBase(NamedTuple):
     continuous: bool | None  # None if nothing tells
     reason: str
     is_firm: bool = True  # or only a hint, which `discretize` overrules
+    sample_time: float | None = None  # of a discrete plant, where it is certain
 
 
 class Timing:
@@ -55,6 +57,8 @@ class Timing:
             elif self._origin and not marked.continuous:
                 found = TimeBase(False, f"{A} is {self._origin.A} sampled every {self._origin.sample_time:.12g}")
                 self._follow_with_sampled_input(self._origin)
+            elif not marked.continuous:
+                found = self._with_earlier_design(marked)
         if discretize is None:
             return self._as_it_is(found)
         if found.continuous is False:
@@ -62,6 +66,18 @@ class Timing:
                 raise ValueError(f"The plant is already discrete, as {found.reason}: leave out discretize.")
             self._roles.warn(f"{A} is taken as continuous, as discretize is given, though {found.reason}.")
         return found if found.continuous else TimeBase(True, "discretize is given")
+
+    def _with_earlier_design(self, marked: TimeBase) -> TimeBase:
+        """What lqr returned outranks a sample time, which may be meant for later, but not the word "discrete"."""
+        if marked.continuous is False and marked.is_firm and marked.sample_time is None:
+            return marked
+        continuous, discrete = (design_proof(self._roles, continuous=answer) for answer in (True, False))
+        if continuous and not discrete:
+            return TimeBase(True, continuous)
+        # To call dlqr on a continuous plant is a common slip, so `discretize` still overrules this.
+        if discrete and not continuous and marked.continuous is None:
+            return TimeBase(False, discrete, is_firm=False)
+        return marked
 
     def _as_it_is(self, found: TimeBase) -> TimeBase:
         roles = self._roles
@@ -91,7 +107,11 @@ class Timing:
         roles.warn(f"{twin.A} and {twin.B} are taken as the plant, as {found.reason}.")
         roles.fill("A", twin.A)
         roles.fill("B", twin.B)
-        return TimeBase(False, found.reason)
+        if "G" in roles.matrices:
+            roles.warn(
+                f"G is used as it is. If it is the continuous plant's, pass {flag('discretize', twin.sample_time)}."
+            )
+        return TimeBase(False, found.reason, sample_time=twin.sample_time)
 
     def _follow_with_sampled_input(self, origin: Twin) -> None:
         roles = self._roles
@@ -145,5 +165,6 @@ class Timing:
         for variable, is_sampled in times.items():
             time = variable.numbers().flat[np.argmax(variable.numbers() != 0)]
             may_be_anothers = is_sampled and (is_loose or (not scope.is_system and self._namesake()))
-            return TimeBase(not is_sampled, f"{variable} is {time:.12g}", not may_be_anothers)
+            certain = float(time) if time > 0 and not may_be_anothers else None
+            return TimeBase(not is_sampled, f"{variable} is {time:.12g}", not may_be_anothers, certain)
         return None

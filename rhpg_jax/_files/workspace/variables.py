@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from rhpg_jax._files.readers.contents import Items, NotAMatrix, System, Unreadab
 class Scope:
     """The top level of a source, or a struct, a cell or a system in it."""
 
-    def __init__(self, fields: Mapping[str, Any], path: str = "", parent: "Scope | None" = None) -> None:
+    def __init__(self, fields: Mapping[str, object], path: str = "", parent: "Scope | None" = None) -> None:
         self.fields, self.path, self.parent = fields, path, parent
         joint = "." if parent and not isinstance(fields, Items) else ""
         self.variables = [Variable(self, key.strip(), path + joint + key.strip(), fields[key]) for key in fields]
@@ -43,13 +42,13 @@ class Variable:
     scope: Scope
     key: str
     path: str  # as MATLAB writes it: plants{2}.A
-    stored: Any
+    stored: object
 
     def __str__(self) -> str:
         return plain_text(self.path)
 
     @property
-    def value(self) -> Any:
+    def value(self) -> object:
         return unwrapped(self.stored)
 
     @property
@@ -91,7 +90,7 @@ class Variable:
 
 
 class Variables:
-    def __init__(self, fields: Mapping[str, Any], label: str) -> None:
+    def __init__(self, fields: Mapping[str, object], label: str) -> None:
         self.label, self.is_workspace = label, isinstance(fields, Workspace)
         self.top = Scope(fields)
         self.scopes = [self.top]
@@ -129,16 +128,16 @@ class Variables:
         return listed([variable for variable in self if not variable.scope.is_system]) or "none"
 
     def name(self) -> str | None:
-        names = [np.ravel(v.stored) for v in self.top.spelt("name") if type(v.stored) in (str, np.ndarray)]
+        names = [np.asarray(v.stored).ravel() for v in self.top.spelt("name") if type(v.stored) in (str, np.ndarray)]
         return str(names[0][0]) if names and names[0].size == 1 and names[0].dtype.kind == "U" else None
 
 
-def same(first: Any, second: Any) -> bool:
+def same(first: object, second: object) -> bool:
     """Whether two arrays, either of which may be None, are equal."""
-    return np.array_equal(first, second)
+    return np.array_equal(np.asarray(first), np.asarray(second))
 
 
-def flag(role: str, value: Any) -> str:
+def flag(role: str, value: object) -> str:
     """How to set a role, in Python and on the command line."""
     if not isinstance(value, str | Variable):
         return f"{role}={value:.12g} (--{role} {value:.12g})"
@@ -146,7 +145,7 @@ def flag(role: str, value: Any) -> str:
     return f'{role}="{value}" (--{role} {word})'
 
 
-def _numbers(key: str, value: Any) -> np.ndarray:
+def _numbers(key: str, value: object) -> np.ndarray:
     """A variable as an array, with numbers in quotes read as numbers."""
     key = plain_text(key)
     if isinstance(value, Unreadable):
@@ -156,15 +155,15 @@ def _numbers(key: str, value: Any) -> np.ndarray:
         if size > MAX_DIMENSION:
             raise ValueError(f"{key} has {size:,} rows or columns, above the limit of {MAX_DIMENSION:,}.")
 
-    def convert(item: Any, place: str) -> Any:
+    def convert(item: object, place: str) -> object:
         if isinstance(item, list):
             check_size(len(item))
             return [entry if type(entry) is float else convert(entry, f"{place}[{i}]") for i, entry in enumerate(item)]
         if isinstance(item, int | float):
             return item
         try:
-            return float(item.replace("\u2212", "-").replace("_", "?"))
-        except (AttributeError, ValueError):
+            return float(str(item).replace("\u2212", "-").replace("_", "?"))
+        except ValueError:
             hint = " Use a decimal point, and no other separator." if isinstance(item, str) and "," in item else ""
             raise ValueError(f"{place} is {item!r:.40}, which is not a number.{hint}") from None
 

@@ -1,7 +1,9 @@
 """Parse the command line, and turn errors into messages and exit statuses."""
 
 import argparse
+import atexit
 import contextlib
+import gc
 import importlib
 import io
 import os
@@ -11,6 +13,7 @@ import threading
 from collections.abc import Iterator, Sequence
 
 from rhpg_jax._cli.parser import build_parser
+from rhpg_jax._cli.printing import tell
 
 _BAD_INPUT = 2
 _INTERRUPTED = 130
@@ -19,6 +22,9 @@ _UNCACHED = ("benchmark",)  # it times compiling
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
+    if argv is None:  # the process is this command's own
+        gc.set_threshold(100_000)  # JAX makes many objects and little garbage, so searching them is time lost
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a plant's name may not fit the terminal's encoding
     try:
@@ -28,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
         return 1
     except (ValueError, OSError, MemoryError) as error:
-        print(f"rhpg-jax: {error or 'out of memory'}", file=sys.stderr)
+        tell(str(error) or "out of memory")
         return _BAD_INPUT
 
 

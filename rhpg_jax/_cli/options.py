@@ -2,6 +2,8 @@
 
 import argparse
 import json
+import re
+from pathlib import Path
 
 from rhpg_jax._files.names import MEANINGS
 
@@ -22,11 +24,38 @@ def add_plant_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_output_options(parser: argparse.ArgumentParser, *, writes_files: bool) -> None:
+def add_output_options(parser: argparse.ArgumentParser, *, writes_files: bool, is_random: bool = True) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    if writes_files:
+    if writes_files and is_random:
         parser.add_argument("--seed", type=int, default=0, help="of all random numbers (default: 0)")
+    if writes_files:
         parser.add_argument("--overwrite", action="store_true", help="replace earlier results")
+
+
+def add_controller_options(parser: argparse.ArgumentParser, picture: str) -> None:
+    group = parser.add_argument_group("controller")
+    group.add_argument(
+        "--limits",
+        type=float,
+        nargs=2,
+        action="append",
+        metavar=("LOW", "HIGH"),
+        help="clip the inputs, with no wind-up; give it once for all inputs or once for each, with inf for no limit",
+    )
+    group.add_argument(
+        "--out",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="write a C header (.h), or save the result (.npz or .mat); may be repeated",
+    )
+    group.add_argument(
+        "--c-type", choices=("double", "float"), default="double", help="in the header (default: double)"
+    )
+    group.add_argument("--plot", type=Path, metavar="FILE", help=f"draw {picture} (.png, .pdf or .svg)")
+    # Before Python 3.14, argparse takes -1e3 and -inf for options.
+    parser._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
 
 
 def add_kernel_option(parser: argparse.ArgumentParser) -> None:
@@ -47,6 +76,22 @@ def count(text: str) -> int:
     if not (value := float(text)).is_integer():
         raise ValueError(text)
     return int(value)
+
+
+def order(text: str) -> int | str:
+    """The word auto, or a number of states."""
+    if text == "auto":
+        return text
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r:.60} is neither auto nor a positive whole number")
+    return int(text)
+
+
+def weight(text: str) -> object:
+    """A number, or a JSON matrix."""
+    if isinstance(value := name_or_value(text), str):
+        raise argparse.ArgumentTypeError(f"{text!r:.60} is neither a number such as 0.5 nor a JSON matrix")
+    return value
 
 
 def name_or_value(text: str) -> object:

@@ -6,11 +6,14 @@ from pathlib import Path
 from rhpg_jax._cli.options import (
     PLANT_HELP,
     add_cluster_options,
+    add_controller_options,
     add_kernel_option,
     add_output_options,
     add_plant_options,
     count,
     name_or_value,
+    order,
+    weight,
 )
 from rhpg_jax._version import __version__
 
@@ -35,12 +38,13 @@ def build_parser() -> argparse.ArgumentParser:
     """The parsed arguments have `command`, which is the name of a module in `commands`."""
     parser = argparse.ArgumentParser(
         prog="rhpg-jax",
-        description="Learn LQR controllers from costs alone, with receding-horizon policy gradient.",
+        description="Learn LQR controllers from costs alone, or design them from a log of the plant.",
         epilog="Exit status: 0 for a good answer, 1 for a run that failed, 2 for bad input.",
     )
     parser.add_argument("--version", action="version", version=f"rhpg-jax {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True, metavar="COMMAND")
     for name, add_arguments, summary in [
+        ("fit", _fit, "Fit a model to logs of a plant, design its LQG controller, check it, and write it as C."),
         ("solve", _solve, "Learn a gain for one plant, and judge it against the Riccati optimum."),
         (
             "study",
@@ -68,6 +72,41 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _fit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files", type=Path, nargs="+", metavar="FILE", help="a CSV or other text table, .mat or .npz; one an experiment"
+    )
+    log = parser.add_argument_group("log", "A COLUMN is a name, or a number from 0. Give none to have them listed.")
+    for name, meaning in (("inputs", "what was applied to the plant"), ("outputs", "what was measured")):
+        log.add_argument(f"--{name}", nargs="+", action="extend", default=[], metavar="COLUMN", help=meaning)
+    time = log.add_mutually_exclusive_group()
+    time.add_argument("--time", metavar="COLUMN", help="(default: the one with a name such as time)")
+    time.add_argument("--no-time", dest="time", action="store_false", default=None, help="the rows are evenly spaced")
+    log.add_argument("--dt", type=float, help="the seconds between rows, where the file does not tell")
+    log.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, where it is in doubt")
+
+    model = parser.add_argument_group("model")
+    model.add_argument("--order", type=order, default="auto", metavar="N|auto", help="its states (default: auto)")
+    model.add_argument(
+        "--feedthrough",
+        action=argparse.BooleanOptionalAction,
+        help="whether an output responds to the input of its own row (default: if the log shows so)",
+    )
+    model.add_argument("--out-model", type=Path, metavar="FILE", help="save the model (.npz or .mat)")
+
+    cost = parser.add_argument_group("cost", "Each W is a number, a number for each signal, or a JSON matrix.")
+    cost.add_argument("--Q", type=weight, nargs="+", default=[1.0], metavar="W", help="on the outputs (default: 1)")
+    cost.add_argument("--R", type=weight, nargs="+", default=[1.0], metavar="W", help="on the inputs (default: 1)")
+    cost.add_argument(
+        "--integral", type=weight, nargs="+", metavar="W", help="on the summed errors of the outputs (default: none)"
+    )
+    cost.add_argument(
+        "--setpoint", type=float, nargs="+", metavar="Y", help="with --integral (default: the log's operating point)"
+    )
+    add_controller_options(parser, "the model beside the held-out data, and the response to a step")
+    add_output_options(parser, writes_files=True, is_random=False)
+
+
 def _solve(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("plant", help=PLANT_HELP)
     parser.add_argument("--method", choices=SOLVE_METHODS, default="least-squares", help="(default: least-squares)")
@@ -81,8 +120,9 @@ def _solve(parser: argparse.ArgumentParser) -> None:
         "discount-annealing (10000); simulated steps for identify (by the size of the plant)",
     )
     parser.add_argument("--baseline", action="store_true", help="subtract a learnt baseline (one-point only)")
-    parser.add_argument("--out", type=Path, metavar="FILE", help="save the result as .npz or .mat")
-    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the learning curve and the response")
+    parser.add_argument(
+        "--order", type=order, metavar="N|auto", help="fit a model with hidden states, and design LQG (identify only)"
+    )
     parser.add_argument(
         "--tolerance",
         type=float,
@@ -97,6 +137,20 @@ def _solve(parser: argparse.ArgumentParser) -> None:
         help="learn from y = Cx alone: a variable in the file, or a JSON matrix. C is also a system object's own",
     )
     parser.add_argument("--window", type=int, help="outputs that an input depends on (default: the fewest that work)")
+    parser.add_argument(
+        "--D", type=name_or_value, metavar="0", help="the file's Du is subtracted from y before the controller sees it"
+    )
+    worst_case = parser.add_argument_group(
+        "worst case", "With either option, a disturbance w plays against the controller. The other may be in the file."
+    )
+    worst_case.add_argument("--G", type=name_or_value, metavar="X", help="how w enters, in x' = Ax + Bu + Gw")
+    worst_case.add_argument(
+        "--gamma",
+        type=name_or_value,
+        metavar="X",
+        help="the bound on the gain from w to the cost (default: 1.1 times the least)",
+    )
+    add_controller_options(parser, "the learning curve and the response")
     add_kernel_option(parser)
     add_output_options(parser, writes_files=True)
     add_plant_options(parser)

@@ -1,23 +1,19 @@
 """Read the plant that a command's arguments name, and report how it was read."""
 
 import argparse
-import sys
-from typing import Any
 
+from rhpg_jax._cli.printing import warn
+from rhpg_jax._core.types import Numbers
 from rhpg_jax._files.names import MEANINGS
 from rhpg_jax._files.plants import Plant, load_named_plant
 
 
-def read_plant(source: str, arguments: argparse.Namespace, **further_roles: Any) -> Plant:
+def read_plant(source: str, arguments: argparse.Namespace, **further_roles: Numbers | None) -> Plant:
     overrides = {role: getattr(arguments, role) for role in MEANINGS} | further_roles
-    return load_named_plant(source, overrides, arguments.discretize, _warn)
+    return load_named_plant(source, overrides, arguments.discretize, warn)
 
 
-def _warn(doubt: str) -> None:
-    print(f"rhpg-jax: warning: {doubt}", file=sys.stderr)
-
-
-def reading_report(plant: Plant) -> dict[str, Any]:
+def reading_report(plant: Plant) -> dict[str, object]:
     """How the plant was read, for --json."""
     time = "continuous" if plant.continuous else "discrete"
     return {

@@ -2,11 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import SupportsFloat
+
+import numpy as np
 
 
-def number(value: Any, style: str = ".6g") -> str:
+def number(value: SupportsFloat | None, style: str = ".6g") -> str:
     return "-" if value is None or math.isnan(value) else format(value, style)
+
+
+def limits_row(limits: np.ndarray) -> tuple[str, str]:
+    """`limits` is (2, inputs)."""
+    return "limits", "; ".join(f"{low:g} to {high:g}" for low, high in limits.T)
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:

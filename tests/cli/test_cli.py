@@ -9,25 +9,10 @@ import scipy.io
 import scipy.signal
 
 import rhpg_jax as rhpg
-from rhpg_jax._cli.main import main
 from tests.helpers import DI, ROOT, relative_errors, scipy_optimum
 from tests.plant_cases import GOOD, REFUSED
 
 PNG = b"\x89PNG"
-
-
-@pytest.fixture
-def cli(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments, status=0):
-        assert main([str(argument) for argument in arguments]) == status
-        out, err = capsys.readouterr()
-        if "--json" in arguments:
-            return json.loads(out, parse_constant=lambda constant: pytest.fail(f"{constant} is not JSON"))
-        return err if status == 2 else out
-
-    return run
 
 
 def write_plant(plant, **more):

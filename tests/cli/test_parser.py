@@ -13,9 +13,10 @@ def test_help_and_mistakes_import_neither_jax_nor_numpy():
 import sys
 from rhpg_jax._cli.main import main
 
-commands = ["solve", "study", "compare", "bounds", "propagation", "benchmark"]
+commands = ["fit", "solve", "study", "compare", "bounds", "propagation", "benchmark"]
 helps = [["--help"], ["--version"], *([command, "--help"] for command in commands)]
 mistakes = [[], ["slove"], ["solve"], ["study", "--method", "x"], ["solve", "scalar", "--Q", "[1,"]]
+mistakes += [["fit"], ["fit", "a.csv", "--Q", "1,5"]]
 for arguments in helps + mistakes:
     try:
         main(arguments)

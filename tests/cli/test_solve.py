@@ -1,0 +1,44 @@
+"""The options of `solve` that go beyond a plain gain."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rhpg_jax as rhpg
+from tests.helpers import ROOT
+
+CASES = ROOT / "tests/cases"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "complaint"),
+    [
+        ((CASES / "feedthrough.json", "--outputs"), "D is not zero"),
+        ((CASES / "workspace_P_is_continuous.mat",), "P solves the continuous Riccati equation"),
+        (("run.csv",), "rhpg-jax fit FILE"),
+        (("scalar", "--D", 0), "--D needs --outputs"),
+        (("scalar", "--order", "auto"), "--order needs --method identify"),
+        (("scalar", "--gamma", 2), "has no G"),
+        (("scalar", "--G", 1, "--gamma", 2, "--outputs", 1), "cannot go with --outputs"),
+        (("two-state", "--G", "[[1, 0]]", "--gamma", 2), "G has shape (1, 2)"),
+        (("scalar", "--limits", 1, "-1e3"), "1 is not below -1000"),
+        (("scalar", "--limits", 0, 1, "--limits", 0, 2), "the plant has 1 input."),
+        (("scalar", "--out", "gain.c"), "must end in"),
+    ],
+)
+def test_refusals(cli, arguments, complaint):
+    Path("run.csv").write_text("t;u;y\n0;1;0,5\n1;0;0,7\n")
+    assert complaint in cli("solve", *arguments, status=2)
+
+
+def test_limits_reach_the_header_and_the_file_and_a_thin_margin_is_told(cli):
+    report = cli("solve", "scalar", "--limits", "-inf", 2.5, "--out", "gain.h", "--out", "gain.npz", "--json")
+    controller = rhpg.load_result("gain.npz").controller
+    inputs = [controller.step(controller.reset(), x)[1].item() for x in (-1.0, 1.0)]
+    np.testing.assert_allclose(inputs, [2.5, -report["K"][0][0]])
+    assert report["limits"] == [[None, 2.5]] and "2.5" in Path("gain.h").read_text()
+    # The loop is 0.33 K / (z - 5), and its disk margin is the least of 2 |1 + L| / |1 - L| over the unit circle.
+    loop = 0.33 * report["K"][0][0] / (np.exp(1j * np.linspace(0, np.pi, 1001)) - 5)
+    assert report["disk_margin"] == pytest.approx(np.min(2 * np.abs((1 + loop) / (1 - loop))), rel=1e-3)
+    assert "thin" in report["warnings"][0] and "warning: The disk margin" in cli.errors

@@ -15,7 +15,7 @@ from rhpg_jax._core.types import PyTree
 from rhpg_jax._kernel.loops import AroundKernel, InsideKernel
 from rhpg_jax._protocols.loops import Loops
 from rhpg_jax._protocols.result import History
-from rhpg_jax._solver.lanes import advance_until_done
+from rhpg_jax._solver.lanes import advance_until_done, over_runs
 from rhpg_jax._solver.program import Program
 from rhpg_jax._solver.progress import report
 
@@ -64,7 +64,7 @@ def step_until_done(
             return (learner.progress < share) & (learner.tally.status == 0)
 
         def plain() -> Learner:
-            return advance_until_done(jax.vmap(functools.partial(step, loops)), busy, learners, settings, lanes)
+            return advance_until_done(functools.partial(step, loops), busy, learners, settings, lanes)
 
         if not isinstance(loops, AroundKernel) or loops.fuses_maps:
             return plain()
@@ -73,7 +73,7 @@ def step_until_done(
         def fused(learner: Learner, setting: Settings) -> Learner:
             return kernel.while_loop(busy, lambda learner: step(inside, learner, setting), learner)
 
-        return loops.either(lambda: jax.vmap(fused)(learners, settings), plain)
+        return loops.either(lambda: over_runs(fused)(learners, settings), plain)
 
     def reach_and_record(before: Learner, share: ArrayLike) -> tuple[Learner, History]:
         after = reach(share, before)

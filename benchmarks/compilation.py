@@ -12,6 +12,7 @@ from benchmarks.processes import in_new_process
 from rhpg_jax._cli.commands.benchmark import timed
 from rhpg_jax._cli.devices import one_cpu_device_per_core
 from rhpg_jax._cli.tables import table
+from rhpg_jax._protocols.method import Method
 
 PLANTS = ["two-state", "6 states, 3 inputs"]
 CASES = [("as printed", 5), ("one-point", 5), ("two-point", 5), ("least squares", None)]
@@ -21,13 +22,13 @@ def measure(plant: str, kind: str, horizon: int | None) -> float:
     one_cpu_device_per_core()
     jax.config.update("jax_enable_compilation_cache", False)
     problem = rhpg.LQR(np.eye(6, k=-3), np.eye(6, 3), 1, 1) if plant == PLANTS[-1] else rhpg.load_plant(plant)
-    method = {
+    methods: dict[str, Method] = {
         "as printed": rhpg.OnePoint(1, 2.0, optax.sgd(lambda i: 0.03 / (i + 2000.0))),
         "one-point": rhpg.OnePoint(1),
         "two-point": rhpg.TwoPoint(1),
         "least squares": rhpg.LeastSquares(),
-    }[kind]
-    key = jax.random.key(0)
+    }
+    method, key = methods[kind], jax.random.key(0)
     first, second = (timed(lambda: rhpg.solve(problem, method, key, horizon=horizon, runs=300)) for _ in range(2))
     return first - second
 

@@ -1,64 +1,108 @@
-"""Compile the solver with XLA's GPU compiler, for a card that is not there, and print where the kernel is launched."""
+"""Compile the solver with XLA's GPU compiler, for an A100 that is not there, and count its launches and loops.
 
+Needs JAX's CUDA plugin, but neither a card nor CUDA itself: see `.ci/gpu`.
+"""
+
+import argparse
+import functools
 import json
 import re
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental.topologies import get_topology_desc
 
 import rhpg_jax as rhpg
-from rhpg_jax._solver.batch import _padded_batch
-from rhpg_jax._solver.layout import choose_layout
-from rhpg_jax._solver.program import Program
-from rhpg_jax.studies._plan import make_plan
+from rhpg_jax._cli.tables import table
+from rhpg_jax._protocols.method import Method
+
+_KERNEL = re.compile(r'custom_call_target="(__gpu\$xla\.gpu\.ptx|triton_kernel_call)"')
+_LAUNCH = re.compile(r" (fusion|custom-call|copy)\(")
+
+Loops = list[int | None]  # the trip counts of nested loops; None where the host must ask the card after each turn
 
 
-def survey(text):
-    """The trip counts of the loops around each launch of the kernel (None if unknown)."""
+class Counts(NamedTuple):
+    kernels: list[Loops]  # the loops around each launch of the fused kernel
+    launches: int  # places in the program that launch anything
+    waiting_loops: int  # of unknown length
+
+
+def count(text: str) -> Counts:
+    """From the text of a compiled program."""
     bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) .*?\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL))
 
-    def walk(name, loops):
-        yield loops, bodies[name].count('custom_call_target="__gpu$xla.gpu.ptx"')
+    def walk(name: str, loops: Loops) -> Iterator[tuple[str, Loops]]:
         for line in bodies[name].splitlines():
             trips = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
-            around = [*loops, trips and int(trips[1])] if " while(" in line else loops
-            for callee in set(re.findall(r"%([\w.-]+)", line.partition(" = ")[2])) & bodies.keys():
-                yield from walk(callee, around)
+            around = [*loops, int(trips[1]) if trips else None] if " while(" in line else loops
+            yield line, around
+            if not _LAUNCH.search(line):
+                for callee in set(re.findall(r"%([\w.-]+)", line.partition(" = ")[2])) & bodies.keys():
+                    yield from walk(callee, around)
 
-    places = list(walk(re.search(r"^ENTRY %(\S+)", text, re.MULTILINE)[1], []))
-    return [loops for loops, count in places for _ in range(count)]
+    lines = list(walk(re.findall(r"^ENTRY %(\S+)", text, re.MULTILINE)[0], []))
+    return Counts(
+        kernels=[loops for line, loops in lines if _KERNEL.search(line)],
+        launches=sum(bool(_LAUNCH.search(line)) for line, _ in lines),
+        waiting_loops=sum(" while(" in line and loops[-1] is None for line, loops in lines),
+    )
 
 
-def main():
+@functools.cache
+def cards() -> list[jax.Device]:
     jax.devices()
     description = Path(__file__).with_name("a100.txtpb").read_text()
-    cards = get_topology_desc("", "cuda", target_config=description, topology="1x1x1").devices
+    return get_topology_desc("", "cuda", target_config=description, topology="1x1x1").devices
 
-    def compile_for_card(function, *arguments):
-        sharding = jax.sharding.SingleDeviceSharding(cards[0])
-        shapes = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype, sharding=sharding), arguments
-        )
-        return survey(jax.jit(function).lower(*shapes).compile().as_text())
 
-    def solver(method, **noise):
-        def learn(problem, key):
-            return rhpg.solve(problem, method, key, horizon=3, runs=300, devices=cards)
+def compile_for_card(function: Callable[..., object], *arguments: object) -> Counts:
+    sharding = jax.sharding.SingleDeviceSharding(cards()[0])
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype, sharding=sharding), arguments
+    )
+    return count(jax.jit(function).lower(*shapes).compile().as_text() or "")
 
-        return compile_for_card(learn, rhpg.load_plant("two-state", **noise), jax.random.PRNGKey(0))
+
+def count_solve(method: Method, problem: rhpg.LQR) -> Counts:
+    learn = functools.partial(rhpg.solve, horizon=3, runs=300, devices=cards())
+    return compile_for_card(lambda problem, key: learn(problem, method, key), problem, jax.random.PRNGKey(0))
+
+
+def count_study() -> Counts:
+    from rhpg_jax._solver.batch import _padded_batch
+    from rhpg_jax._solver.layout import choose_layout
+    from rhpg_jax._solver.program import Program
+    from rhpg_jax.studies._plan import make_plan
 
     plant = rhpg.load_plant("two-state")
     cells = make_plan(plant, "one-point", "first-hit", [1.0, 0.1], [2, 3], None, 0.5, 0).cells
     plan = rhpg.OnePoint(1)._plan(plant._description, 3)
-    program = Program(plan, 3, 0, choose_layout(plan, 600, 3, uneven=True, devices=cards))
-    found = {
-        "noisy rollouts": solver(rhpg.OnePoint(10**6), process_noise=0.1),
-        "study": compile_for_card(lambda *given: _padded_batch(*given, program), plant, cells, np.int32(0)),
-        "least squares": solver(rhpg.LeastSquares(), rollout=True),
-    }
-    print(json.dumps(found))
+    program = Program(plan, 3, 0, choose_layout(plan, 600, 3, uneven=True, devices=cards()))
+    return compile_for_card(functools.partial(_padded_batch, program=program), plant, cells, np.int32(0))
+
+
+CASES: dict[str, Callable[[], Counts]] = {
+    "noisy rollouts": lambda: count_solve(rhpg.OnePoint(10**6), rhpg.load_plant("two-state", process_noise=0.1)),
+    "study": count_study,
+    "least squares": lambda: count_solve(rhpg.LeastSquares(), rhpg.load_plant("two-state", rollout=True)),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=list(CASES))
+    parser.add_argument("--json", action="store_true")
+    arguments = parser.parse_args()
+    found = {name: case() for name, case in CASES.items() if arguments.only in (None, name)}
+    if arguments.json:
+        print(json.dumps({name: counts._asdict() for name, counts in found.items()}))
+        return
+    heading = ("two-state, horizon 3", "loops around each kernel", "places that launch", "loops that wait for the host")
+    print(table([heading, *((name, *map(str, counts)) for name, counts in found.items())]))
 
 
 if __name__ == "__main__":

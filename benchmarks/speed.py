@@ -6,35 +6,27 @@ import importlib.util
 import subprocess
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
-import optax
 
-import rhpg_jax as rhpg
 from benchmarks.peers import numpy_loops, plain_jax, vectorized_c
 from benchmarks.processes import CAN_PIN, process_on_one_core
-from benchmarks.workloads import Workload, all_workloads
+from benchmarks.workloads import Workload, all_workloads, solve_call
 from rhpg_jax._cli.commands.benchmark import timed
 from rhpg_jax._cli.devices import one_cpu_device_per_core
 from rhpg_jax._cli.tables import table
+from rhpg_jax._core.types import AnyArray
 
 _SLOW = 2.0  # seconds; slower calls are timed only once or twice
-_prepared: dict[str, Callable[[], Any]] = {}  # by workload, so that a pinned process compiles once
+_prepared: dict[str, Callable[[], AnyArray]] = {}  # by workload, so that a pinned process compiles once
 
 
-def prepare_solve(work: Workload, **options: Any) -> Callable[[], Any]:
-    problem = rhpg.LQR(work.A, work.B, work.Q, work.R, terminal=work.terminal, rollout=work.stepwise)
-    method = rhpg.OnePoint(work.steps, work.sigma, optax.sgd(lambda i: work.rate / (i + work.theta)))
-    return lambda: rhpg.solve(problem, method, jax.random.key(0), horizon=work.horizon, runs=work.runs, **options).K
-
-
-def contenders() -> dict[str, Callable[[Workload], Callable[[], Any]]]:
-    found: dict[str, Any] = {
-        "rhpg_jax": prepare_solve,
-        "rhpg_jax, one device": functools.partial(prepare_solve, devices=jax.devices()[:1]),
-        "rhpg_jax, kernel=False": functools.partial(prepare_solve, kernel=False),
+def contenders() -> dict[str, Callable[[Workload], Callable[[], AnyArray]]]:
+    found: dict[str, Callable[[Workload], Callable[[], AnyArray]]] = {
+        "rhpg_jax": solve_call,
+        "rhpg_jax, one device": functools.partial(solve_call, devices=jax.devices()[:1]),
+        "rhpg_jax, kernel=False": functools.partial(solve_call, kernel=False),
         "NumPy, one run at a time": functools.partial(numpy_loops.prepare, batched=False),
         "NumPy, batched": numpy_loops.prepare,
         "plain JAX": plain_jax.prepare,
@@ -57,18 +49,18 @@ def disagreement(ours: np.ndarray, theirs: np.ndarray) -> float:
 
 def time_in_this_process(work: Workload) -> float:
     if work.name not in _prepared:
-        _prepared[work.name] = prepare_solve(work)
+        _prepared[work.name] = solve_call(work)
     return timed(_prepared[work.name])
 
 
-def speedup(spread: Callable[[], Any], time_other: Callable[[], float], rounds: int) -> str:
+def speedup(spread: Callable[[], AnyArray], time_other: Callable[[], float], rounds: int) -> str:
     """Over calls made in turn, as a ratio of two best times is at the mercy of a busy neighbour."""
     time_other()
     low, median, high = np.percentile([time_other() / timed(spread) for _ in range(rounds)], [25, 50, 75])
     return f"{median:.2f} (quartiles {low:.2f} and {high:.2f})"
 
 
-def print_scaling(work: Workload, spread: Callable[[], Any], rounds: int) -> None:
+def print_scaling(work: Workload, spread: Callable[[], AnyArray], rounds: int) -> None:
     if CAN_PIN:
         with process_on_one_core() as pinned:
             ratio = speedup(spread, lambda: pinned.submit(time_in_this_process, work).result(), rounds)

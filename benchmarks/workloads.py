@@ -1,8 +1,11 @@
 """The work that the solver and its peers are timed on: Algorithm 1 as printed, in float32."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+import optax
 
 import rhpg_jax as rhpg
 
@@ -49,6 +52,13 @@ def workload(name: str, problem: rhpg.LQR, horizon: int, steps: int) -> Workload
     first_cost = np.trace(Q + A.T @ terminal @ A) + sigma**2 * curvatures[-1].sum()
     theta = 10 * rate * gains[0].size * first_cost / sigma**2
     return Workload(name, A, B, Q, R, terminal, horizon, steps, float(sigma), float(rate), float(theta))
+
+
+def solve_call(work: Workload, **options: Any) -> Callable[[], jax.Array]:
+    """A call of the public `solve`, which returns the gains."""
+    problem = rhpg.LQR(work.A, work.B, work.Q, work.R, terminal=work.terminal, rollout=work.stepwise)
+    method = rhpg.OnePoint(work.steps, work.sigma, optax.sgd(lambda i: work.rate / (i + work.theta)))
+    return lambda: rhpg.solve(problem, method, jax.random.key(0), horizon=work.horizon, runs=work.runs, **options).K
 
 
 def all_workloads() -> list[Workload]:

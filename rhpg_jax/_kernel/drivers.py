@@ -1,4 +1,4 @@
-"""The loop over runs, around one run's loop: a run to a thread, or a run to each lane of a vector.
+"""The loop over runs, around one run's loop: a run to a thread, to a warp, or to each lane of a vector.
 
 The buffers are the loop's operands, then its results. A buffer with a row for each run has the runs first.
 """
@@ -12,7 +12,7 @@ import numpy as np
 from rhpg_jax._kernel.ir.code import Code
 from rhpg_jax._kernel.ir.memory import Buffer, Entry, Variable, counting
 from rhpg_jax._kernel.ir.values import BITS, INDEX, Value, constant, lane_bits
-from rhpg_jax._kernel.operations.nested import flatten
+from rhpg_jax._kernel.operations.call import flatten
 from rhpg_jax._kernel.translate import Function
 
 T = TypeVar("T")
@@ -75,14 +75,29 @@ class Task(NamedTuple):
 def run_in_thread(code: Code, task: Task, run: Value) -> None:
     """All of one run. Threads beyond the last run do nothing."""
     with code.when((run < task.runs).name):
-        rows, captures = task.rows(code, run), task.loop.captures
-        state = rows[len(task.operands) :]
-        for source, target, result in zip(rows[captures:], state, task.results, strict=False):
-            _copy(source, target, result.size)
-        with code.loop() as leave_if:
-            arrays = _arrays(task, [*rows[:captures], *state])
-            leave_if((~_test(code, task, arrays)).name)
-            _step(code, task, arrays)
+        rows = task.rows(code, run)
+        _loop_of_one_run(code, task, rows[: len(task.operands)], state=rows[len(task.operands) :])
+
+
+def run_in_warp(code: Code, task: Task, run: Value, thread: Value) -> None:
+    """All of one run, by every thread of a warp alike, so that they can share the draws: see `operations.ahead`.
+
+    Threads need not keep in step, so each has its own copy of the state. The first writes the result.
+    """
+    code.thread, rows = thread, task.rows(code, run)
+    state = [Buffer.on_stack(code, result.dtype, result.size, volatile=False) for result in task.results]
+    _loop_of_one_run(code, task, rows[: len(task.operands)], state)
+    with code.when(thread.equals(0).name):
+        _copy_state(task, state, rows[len(task.operands) :])
+
+
+def _loop_of_one_run(code: Code, task: Task, operands: list[Buffer], state: list[Buffer]) -> None:
+    captures = task.loop.captures
+    _copy_state(task, operands[captures:], state)
+    with code.loop() as leave_if:
+        arrays = _arrays(task, [*operands[:captures], *state])
+        leave_if((~_test(code, task, arrays)).name)
+        _step(code, task, arrays)
 
 
 def run_in_lanes(code: Code, task: Task, scratch: str) -> int:
@@ -95,8 +110,11 @@ def run_in_lanes(code: Code, task: Task, scratch: str) -> int:
         buffers[k] = Buffer(code, code.pure(f"getelementptr i8, i8* {scratch}, i64 {used}"), operand.dtype, True)
         used += -(-operand.size * operand.dtype.itemsize * code.lanes // 64) * 64
     run_of_lane = Buffer.on_stack(code, INDEX)
-    next_run, occupied = Variable(constant(code, 0, INDEX), False), Variable(constant(code, 0, BITS), False)
-    finished = Variable(constant(code, 0, BITS), False)
+    next_run = Variable.of(constant(code, 0, INDEX))
+    occupied, finished = (
+        Variable.of(constant(code, 0, BITS)),
+        Variable.of(constant(code, 0, BITS)),
+    )  # a bit for each lane
 
     def bit(lane: Value) -> Value:
         return constant(code, 1, BITS).binary("shl", lane.view("u"))
@@ -121,8 +139,7 @@ def run_in_lanes(code: Code, task: Task, scratch: str) -> int:
 
         with counting(code, code.lanes) as lane, code.when((finished.get() & bit(lane)).compare("ne", 0).name):
             rows = task.rows(code, run_of_lane.load(lane=lane))[len(task.operands) :]
-            for source, target, result in zip(buffers[captures:], rows, task.results, strict=True):
-                _copy(source, target, result.size, lane)
+            _copy_state(task, buffers[captures:], rows, lane)
         occupied.set(occupied.get() & ~finished.get())
     return used
 
@@ -142,6 +159,11 @@ def _step(code: Code, task: Task, arrays: list[np.ndarray]) -> None:
     changes = [(place, value) for place, value in zip(old, new, strict=True) if value is not place and value.names]
     for place, value in changes:
         place.buffer.store(value, place.index)
+
+
+def _copy_state(task: Task, sources: Sequence[Buffer], targets: Sequence[Buffer], lane: Value | None = None) -> None:
+    for source, target, result in zip(sources, targets, task.results, strict=True):
+        _copy(source, target, result.size, lane)
 
 
 def _copy(source: Buffer, target: Buffer, size: int, lane: Value | None = None) -> None:

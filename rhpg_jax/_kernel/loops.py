@@ -1,15 +1,17 @@
-"""The loops of `_core.loops`, in the forms that suit the kernel."""
+"""The loops of `_protocols.loops`, in the forms that suit the kernel."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from rhpg_jax._core.types import PyTree
 from rhpg_jax._kernel.choice import Kernel, refuse_or_log
+from rhpg_jax._kernel.operations.ahead import ahead
 from rhpg_jax._protocols.loops import Carry, Loops, Recursion
 
 T = TypeVar("T")
@@ -24,22 +26,31 @@ class InsideKernel(Loops):
 
         def take_step(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
             taken, carry = state
-            return taken + 1, recursion.update(first + taken, carry, _mean_sample(recursion, first + taken, carry))
+            return taken + 1, recursion.update(first + taken, carry, _mean_sample(recursion, first, taken, carry))
 
         taken, carry = lax.while_loop(unfinished, take_step, (jnp.int32(0), carry))
         return first + taken, carry
 
 
-def _mean_sample(recursion: Recursion[Carry], i: Array, carry: Carry) -> Any:
+def _mean_sample(recursion: Recursion[Carry], first: Array, taken: Array, carry: Carry) -> PyTree:
+    """Of step `first + taken`."""
+    batch = jnp.int32(recursion.batch)
+
+    @ahead
+    def draw(count: Array) -> PyTree:
+        """The numbers of the block's sample `count`."""
+        return recursion.draw(first + lax.div(count, batch), lax.rem(count, batch))
+
     @jax.jit
-    def sample(member: Array) -> Any:
-        return recursion.sample(carry, recursion.draw(i, member))
+    def sample(member: Array) -> PyTree:
+        return recursion.sample(carry, draw(taken * batch + member))
 
     if recursion.batch == 1:
         return sample(jnp.int32(0))
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(sample, jnp.int32(0)))
-    bounds = jnp.int32(0), jnp.int32(recursion.batch)
-    total = lax.fori_loop(*bounds, lambda member, total: jax.tree.map(jnp.add, total, sample(member)), zeros)
+    total = lax.fori_loop(
+        jnp.int32(0), batch, lambda member, total: jax.tree.map(jnp.add, total, sample(member)), zeros
+    )
     return jax.tree.map(lambda leaf: leaf / recursion.batch, total)
 
 
@@ -56,14 +67,14 @@ class AroundKernel(Loops):
         self._calls.append(may_be_fused)
         return result
 
-    def map(self, function: Callable[..., Any], *arrays: Array) -> Any:
+    def map(self, function: Callable[..., PyTree], *arrays: Array) -> PyTree:
         """A kernel whose runs are the rows."""
         if not self.fuses_maps:
             return super().map(function, *arrays)
         function = jax.jit(function)  # so that it is traced once
 
-        def one_row(*row: Array) -> Any:
-            start: Any = (True, jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *row)))
+        def one_row(*row: Array) -> PyTree:
+            start: tuple[PyTree, PyTree] = (True, jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *row)))
             return self.kernel.while_loop(lambda state: state[0], lambda _: (False, function(*row)), start)[1]
 
         return self.either(

@@ -17,7 +17,7 @@ from rhpg_jax._kernel.drivers import Loop, Operand, Task, run_in_thread
 from rhpg_jax._kernel.ir.code import Code, too_large
 from rhpg_jax._kernel.ir.values import INDEX, constant
 from rhpg_jax._kernel.operations.call import held_as, is_key
-from rhpg_jax._kernel.translate import Function, check_array
+from rhpg_jax._kernel.translate import Function, all_equations, check_array
 
 State = TypeVar("State")
 
@@ -70,10 +70,7 @@ def fused_while(
 def has_fused_loop(jaxpr: ClosedJaxpr | Jaxpr) -> bool:
     """Whether `fused_while` occurs anywhere in a traced function."""
     if jaxpr not in _searched:
-        parameters = jax.tree.leaves([list(equation.params.values()) for equation in jaxpr.eqns])
-        inner = (value for value in parameters if isinstance(value, ClosedJaxpr | Jaxpr))
-        is_here = any(equation.primitive is _loop_p for equation in jaxpr.eqns)
-        _searched[jaxpr] = is_here or any(map(has_fused_loop, inner))
+        _searched[jaxpr] = any(equation.primitive is _loop_p for equation in all_equations(jaxpr))
     return _searched[jaxpr]
 
 

@@ -5,7 +5,7 @@ every thread waits, as with one device a core, the program hangs. So LAPACK neve
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.custom_batching
@@ -15,11 +15,13 @@ from jax import Array, lax
 
 from rhpg_jax._numerics.linalg import diagonal, largest, matmul
 
+T = TypeVar("T")
 
-def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+
+def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
     """Under `vmap`, call `function` in a loop on CPU, and on the whole batch elsewhere."""
 
-    def wrapped(*arrays: Array) -> Any:
+    def wrapped(*arrays: Array) -> T:
         return lax.platform_dependent(*arrays, cpu=jax.custom_batching.sequential_vmap(function), default=function)
 
     return wrapped

@@ -4,11 +4,12 @@ import functools
 import math
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+_Function = Callable[[np.ndarray], np.ndarray]
 
 _DEEPEST = 22 * math.log(2)  # 1 - u^2 is about 2^-22 at the ends of the grid of `RandomStream`
 _MANTISSA_BITS = 23
@@ -35,16 +36,17 @@ def _log(x: Array) -> Array:
     return exponent.astype(jnp.float32) * math.log(2) + _approximate(np.log, (1.0, 2.0), 6, mantissa)
 
 
-def _approximate(function: Callable[[Any], Any], interval: tuple[float, float], degree: int, x: Array) -> Array:
+def _approximate(function: _Function, interval: tuple[float, float], degree: int, x: Array) -> Array:
     """By a polynomial, in Horner's scheme."""
     centre, terms = _interpolate(function, interval, degree)
     shifted = x - centre
-    return functools.reduce(lambda total, term: total * shifted + term, reversed(terms))
+    highest = terms[-1] * shifted + terms[-2]
+    return functools.reduce(lambda total, term: total * shifted + term, terms[-3::-1], highest)
 
 
 @functools.cache
-def _interpolate(function: Callable[[Any], Any], interval: tuple[float, float], degree: int) -> tuple[float, list[Any]]:
+def _interpolate(function: _Function, interval: tuple[float, float], degree: int) -> tuple[float, list[float]]:
     """A centre, and the coefficients, lowest first, of the Chebyshev interpolant in powers of x - centre."""
     centre = sum(interval) / 2
     series = np.polynomial.Chebyshev.interpolate(lambda x: function(x + centre), degree, np.subtract(interval, centre))
-    return centre, series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return centre, np.real(series.convert(kind=np.polynomial.Polynomial).coef).tolist()

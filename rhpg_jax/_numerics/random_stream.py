@@ -6,12 +6,13 @@ the device. The hash is Threefry-2x32 (Salmon, Moraes, Dror and Shaw, 2011).
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
 from rhpg_jax._numerics.quantile import normal_quantile
 
@@ -51,7 +52,7 @@ class RandomStream(NamedTuple):
     def start(cls, key0: Array, key1: Array) -> "RandomStream":
         return cls(key0, key1, jnp.uint32(0), jnp.uint32(0))
 
-    def at(self, step: Any, member: Any = 0) -> "RandomStream":
+    def at(self, step: ArrayLike, member: ArrayLike = 0) -> "RandomStream":
         return self._replace(step=jnp.asarray(step, jnp.uint32), member=jnp.asarray(member, jnp.uint32))
 
     def channel(self, number: int) -> "RandomStream":
@@ -66,17 +67,17 @@ class RandomStream(NamedTuple):
         """A JAX key of this place's own."""
         return jax.random.wrap_key_data(jnp.stack(threefry(*self)), impl="threefry2x32")
 
-    def uniform(self, shape: tuple[int, ...], dtype: Any) -> Array:
+    def uniform(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """Uniform numbers with mean 0 and variance 1."""
         odd, grid = self._odd_integers(0, math.prod(shape), dtype)
         return odd.reshape(shape) * (grid * math.sqrt(3))
 
-    def normal(self, shape: tuple[int, ...], dtype: Any, skip: int = 0) -> Array:
+    def normal(self, shape: tuple[int, ...], dtype: DTypeLike, skip: int = 0) -> Array:
         """Standard normal numbers, independent of the first `skip` numbers of any kind drawn here."""
         odd, grid = self._odd_integers(skip, math.prod(shape), dtype)
         return normal_quantile(odd.reshape(shape) * grid)
 
-    def _odd_integers(self, skip: int, size: int, dtype: Any) -> tuple[Array, float]:
+    def _odd_integers(self, skip: int, size: int, dtype: DTypeLike) -> tuple[Array, float]:
         """(size,) floats, and the factor that makes them uniform in (-1, 1): symmetric, and never -1, 0 or 1."""
         per_hash = 1 if dtype == jnp.float64 else 2
         # Counted down from the top, so that numbers share no hash with a key or a branch.

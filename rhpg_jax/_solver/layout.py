@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from rhpg_jax._tracing.devices import default_devices
 
 
 class Layout(NamedTuple):
-    devices: tuple[Any, ...]
+    devices: tuple[jax.Device, ...]
     pieces: int  # worked through one after another on each device, to bound memory
     piece: int  # runs in a piece
     lanes: int  # runs of a piece that step side by side
@@ -61,7 +61,7 @@ def choose_layout(
     stages: int,
     *,
     uneven: bool = False,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     block: int | None = None,
     unroll: int | None = None,
     lanes: int | None = None,

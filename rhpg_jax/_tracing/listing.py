@@ -3,15 +3,17 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.extend import core
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
+from jax.typing import DTypeLike
 
+from rhpg_jax._core.types import AnyArray
 from rhpg_jax._tracing import hooks
 
 _JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
@@ -20,7 +22,7 @@ _SCALING = ("convert_element_type", "dot_general")  # these use an array of inte
 
 
 class _Lifted(NamedTuple):
-    """Refers to a number that was taken out. A plain `int` refers to a value, in order of creation."""
+    """Refers to a number that was taken out."""
 
     place: int
 
@@ -30,41 +32,51 @@ class _Kept:
     """Anything that stays in the listing, compared by its fingerprint."""
 
     value: Any = dataclasses.field(compare=False)
-    fingerprint: Any
+    fingerprint: Hashable
+
+
+_Reference = int | _Lifted | _Kept  # an `int` refers to a computed value, in order of creation
+_Body = Callable[..., list[Array]]  # an inner listing, ready to run
+_Operation = Callable[..., list[Array]]  # (settings, bodies, *operands) -> results
+
+
+class _Line(NamedTuple):
+    operation: _Operation
+    settings: _Kept
+    inner: tuple["Listing", ...]
+    operands: tuple[_Reference, ...]
 
 
 @dataclasses.dataclass(frozen=True)
 class Listing:
-    """Lines of (operation, settings, inner listings, operands), and what to return."""
-
-    lines: tuple[tuple[Any, _Kept, tuple["Listing", ...], tuple[Any, ...]], ...]
-    outputs: tuple[Any, ...]
+    lines: tuple[_Line, ...]
+    outputs: tuple[_Reference, ...]
 
     @functools.cached_property
     def size(self) -> int:
-        return sum(1 + sum(inner.size for inner in line[2]) for line in self.lines)
+        return sum(1 + sum(inner.size for inner in line.inner) for line in self.lines)
 
-    def run(self, numbers: Sequence[Any], *arguments: Any) -> list[Any]:
+    def run(self, numbers: Sequence[Array], *arguments: Array) -> list[Array]:
         values = list(arguments)
 
-        def read(operand: Any) -> Any:
+        def read(operand: _Reference) -> Array:
             if isinstance(operand, _Kept):
                 return operand.value
             return numbers[operand.place] if isinstance(operand, _Lifted) else values[operand]
 
-        for operation, settings, listings, operands in self.lines:
-            inner = [functools.partial(listing.run, numbers) for listing in listings]
-            values += operation(settings.value, inner, *map(read, operands))
+        for line in self.lines:
+            bodies = [functools.partial(listing.run, numbers) for listing in line.inner]
+            values += line.operation(line.settings.value, bodies, *map(read, line.operands))
         return list(map(read, self.outputs))
 
 
-def lift(closed: Any, numbers: list[Any]) -> Listing:
+def lift(closed: ClosedJaxpr | Jaxpr, numbers: list[AnyArray]) -> Listing:
     """The listing of a jaxpr. Its numbers are appended to `numbers`; indices, counts and exponents stay."""
-    jaxpr = getattr(closed, "jaxpr", closed)
-    references: dict[Any, Any] = {variable: index for index, variable in enumerate(jaxpr.invars)}
+    jaxpr = _opened(closed)
+    references: dict[Var, _Reference] = {variable: index for index, variable in enumerate(jaxpr.invars)}
     indexing = {id(operand) for line in jaxpr.eqns if line.primitive.name not in _SCALING for operand in line.invars}
 
-    def constant(value: Any, dtype: Any, is_number: bool) -> Any:
+    def constant(value: AnyArray, dtype: np.dtype, is_number: bool) -> _Reference:
         if not isinstance(value, jax.core.Tracer) and not _is_key(dtype):
             value = np.array(value, dtype)  # a copy: the user may go on to change the array in place
             if not is_number:
@@ -72,14 +84,14 @@ def lift(closed: Any, numbers: list[Any]) -> Listing:
         numbers.append(value)
         return _Lifted(len(numbers) - 1)
 
-    def refer(operand: Any, is_exponent: bool = False) -> Any:
-        if not isinstance(operand, core.Literal):
+    def refer(operand: Var | Literal, is_exponent: bool = False) -> _Reference:
+        if not isinstance(operand, Literal):
             return references[operand]
-        dtype = operand.aval.dtype  # type: ignore[attr-defined]
+        dtype = _dtype_of(operand)
         return constant(operand.val, dtype, _is_float(dtype) and not is_exponent)
 
     for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-        dtype = variable.aval.dtype
+        dtype = _dtype_of(variable)
         references[variable] = constant(value, dtype, _is_float(dtype) or id(variable) not in indexing)
     lines, count = [], len(jaxpr.invars)
     for line in jaxpr.eqns:
@@ -87,42 +99,51 @@ def lift(closed: Any, numbers: list[Any]) -> Listing:
         is_power = line.primitive.name == "pow"
         operands = tuple(refer(operand, is_power and place == 1) for place, operand in enumerate(line.invars))
         inner = tuple(lift(body, numbers) for body in bodies)
-        lines.append((operation, _Kept(settings, _fingerprint(settings)), inner, operands))
+        lines.append(_Line(operation, _Kept(settings, _fingerprint(settings)), inner, operands))
         references.update((variable, count + index) for index, variable in enumerate(line.outvars))
         count += len(line.outvars)
     return Listing(tuple(lines), tuple(map(refer, jaxpr.outvars)))
 
 
-def _dissect(line: Any) -> tuple[Callable[..., Any], Any, Sequence[Any]]:
+def _dissect(line: JaxprEqn) -> tuple[_Operation, object, Sequence[ClosedJaxpr | Jaxpr]]:
     """How to redo an equation, its settings, and the jaxprs inside it that may hold numbers of the user's."""
     name, params = line.primitive.name, line.params
     body = params.get("jaxpr", params.get("call_jaxpr"))
     if name in _CALLS and body is not None:
-        is_jaxs_own = name == "jit" and _JAX_SOURCE in hooks.source_of(getattr(body, "jaxpr", body))
+        is_jaxs_own = name == "jit" and _JAX_SOURCE in hooks.source_of(_opened(body))
         if not is_jaxs_own:
             return _call, None, [body]
     if name == "cond" and params.keys() == {"branches"}:
         return _switch, None, params["branches"]
     if name == "while":
         return _while, (params["cond_nconsts"], params["body_nconsts"]), [params["cond_jaxpr"], params["body_jaxpr"]]
-    if name == "scan" and (len(line.invars), len(line.outvars)) == (len(body.in_avals), len(body.out_avals)):
-        # Only what is scanned over has an axis more outside the body than inside.
-        carried = sum(var.aval.ndim == aval.ndim for var, aval in zip(line.outvars, body.out_avals, strict=True))
-        whole = sum(var.aval.ndim == aval.ndim for var, aval in zip(line.invars, body.in_avals, strict=True))
-        return _scan, (whole - carried, carried, {key: params[key] for key in ("length", "reverse", "unroll")}), [body]
+    if name == "scan" and body is not None and (counts := _count_scan_operands(line, _opened(body))):
+        return _scan, (*counts, params["length"], params["reverse"], params["unroll"]), [body]
     return _bind, (line.primitive, params), []
 
 
-def _call(_: None, inner: Any, *operands: Any) -> Any:
-    return inner[0](*operands)
+def _count_scan_operands(line: JaxprEqn, body: Jaxpr) -> tuple[int, int] | None:
+    """How many are fixed, and how many carried. Only what is scanned over has an axis more outside than inside."""
+    if (len(line.invars), len(line.outvars)) != (len(body.invars), len(body.outvars)):
+        return None
+
+    def count_whole(outside: Sequence[Var | Literal], inside: Sequence[Var | Literal]) -> int:
+        return sum(np.ndim(outer.aval) == np.ndim(inner.aval) for outer, inner in zip(outside, inside, strict=True))  # type: ignore[arg-type]
+
+    carried = count_whole(line.outvars, body.outvars)
+    return count_whole(line.invars, body.invars) - carried, carried
 
 
-def _switch(_: None, branches: Any, index: Any, *operands: Any) -> Any:
+def _call(_: None, bodies: list[_Body], *operands: Array) -> list[Array]:
+    return bodies[0](*operands)
+
+
+def _switch(_: None, branches: list[_Body], index: Array, *operands: Array) -> list[Array]:
     return lax.switch(index, branches, *operands)
 
 
-def _while(counts: tuple[int, int], inner: Any, *operands: Any) -> Any:
-    (test, step), first, second = inner, counts[0], sum(counts)
+def _while(counts: tuple[int, int], bodies: list[_Body], *operands: Array) -> list[Array]:
+    (test, step), first, second = bodies, counts[0], sum(counts)
     return lax.while_loop(
         lambda carry: test(*operands[:first], *carry)[0],
         lambda carry: step(*operands[first:second], *carry),
@@ -130,27 +151,28 @@ def _while(counts: tuple[int, int], inner: Any, *operands: Any) -> Any:
     )
 
 
-def _scan(settings: Any, inner: Any, *operands: Any) -> Any:
-    fixed, carried, options = settings
+def _scan(settings: tuple[int, int, int, bool, int], bodies: list[_Body], *operands: Array) -> list[Array]:
+    fixed, carried, length, reverse, unroll = settings
 
-    def step(carry: Any, rows: Any) -> Any:
-        outputs = inner[0](*operands[:fixed], *carry, *rows)
+    def step(carry: list[Array], rows: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+        outputs = bodies[0](*operands[:fixed], *carry, *rows)
         return outputs[:carried], outputs[carried:]
 
-    carry, stacked = lax.scan(step, list(operands[fixed : fixed + carried]), operands[fixed + carried :], **options)
+    start, scanned = list(operands[fixed : fixed + carried]), operands[fixed + carried :]
+    carry, stacked = lax.scan(step, start, scanned, length=length, reverse=reverse, unroll=unroll)
     return carry + stacked
 
 
-def _bind(settings: Any, _: Any, *operands: Any) -> Any:
+def _bind(settings: tuple[Primitive, dict[str, object]], _: list[_Body], *operands: Array) -> list[Array]:
     primitive, params = settings
     outputs = hooks.bind(primitive, operands, params)
     return outputs if primitive.multiple_results else [outputs]
 
 
-def _fingerprint(value: Any) -> Any:
+def _fingerprint(value: object) -> Hashable:
     """Equal only for values that mean the same. What cannot be looked into equals only itself."""
-    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-        numbers: list[Any] = []
+    if isinstance(value, ClosedJaxpr | Jaxpr):
+        numbers: list[AnyArray] = []
         return lift(value, numbers), _fingerprint(numbers)
     if isinstance(value, np.ndarray):
         return value.dtype, value.shape, value.tobytes()
@@ -165,9 +187,17 @@ def _fingerprint(value: Any) -> Any:
     return value
 
 
-def _is_float(dtype: Any) -> bool:
+def _opened(jaxpr: ClosedJaxpr | Jaxpr) -> Jaxpr:
+    return jaxpr.jaxpr if isinstance(jaxpr, ClosedJaxpr) else jaxpr
+
+
+def _dtype_of(operand: Var | Literal) -> np.dtype:
+    return operand.aval.dtype  # type: ignore[attr-defined]
+
+
+def _is_float(dtype: DTypeLike) -> bool:
     return jnp.issubdtype(dtype, jnp.inexact)
 
 
-def _is_key(dtype: Any) -> bool:
+def _is_key(dtype: DTypeLike) -> bool:
     return jnp.issubdtype(dtype, jax.dtypes.prng_key)

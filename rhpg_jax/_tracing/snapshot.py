@@ -3,26 +3,29 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from rhpg_jax._core.pytree import Pytree, frozen, is_traced
+from rhpg_jax._core.types import AnyArray, PyTree
 from rhpg_jax._tracing.listing import Listing, lift
 
 T = TypeVar("T")
+_Place = tuple[int, int | None, tuple[int, ...]]  # of a number: its pack, its start if it shares that, and its shape
 
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
     listing: Listing
-    places: tuple[tuple[int, int | None, tuple[int, ...]], ...]  # of each number: its pack, start and shape
-    outputs: Any  # their tree
+    places: tuple[_Place, ...]
+    outputs: jax.tree_util.PyTreeDef
     x64: bool
-    retake: Callable[[], Any] = dataclasses.field(compare=False)
+    retake: Callable[[], tuple["Snapshot", PyTree]] = dataclasses.field(compare=False)
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -37,21 +40,23 @@ class Snapshot(Pytree):
     """Traces a function once. Its numbers become leaves, so one compiled program serves every value of them."""
 
     _program: _Program
-    _packs: list[Any]
+    _packs: list[list[AnyArray]]  # what a `Partial` binds, and the lifted numbers
     _static = ("_program",)
 
     @classmethod
-    def take(cls, function: Any, adapt: Callable[..., Any], examples: Callable[[], Any]) -> tuple["Snapshot", Any]:
+    def take(
+        cls, function: object, adapt: Callable[..., PyTree], examples: Callable[[], Sequence[PyTree]]
+    ) -> tuple["Snapshot", PyTree]:
         """Of `adapt(function, *examples())`, where the examples are arrays or their shapes; and its output's shapes."""
         # What a `Partial` binds is an argument, so that even an index or a count in it stays traced.
         bound, tree = jax.tree.flatten(function if isinstance(function, jax.tree_util.Partial) else None)
 
-        def fresh(bound: Any, *arguments: Any) -> Any:  # JAX would remember its trace of a function that it knows
+        def fresh(bound: list[Array], *arguments: PyTree) -> PyTree:  # new, as JAX would remember an earlier trace
             return adapt(jax.tree.unflatten(tree, bound) if bound else function, *arguments)
 
         with jax.default_matmul_precision("highest"):
             jaxpr, shapes = jax.make_jaxpr(fresh, return_shape=True)(bound, *examples())
-        numbers: list[Any] = []
+        numbers: list[AnyArray] = []
         listing = lift(jaxpr, numbers)
         bound = [
             leaf if isinstance(leaf, jax.Array) else np.array(leaf, aval.dtype)
@@ -69,14 +74,14 @@ class Snapshot(Pytree):
         """The number of operations."""
         return self._program.listing.size
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         return _run(self._program, *self._packs, jax.tree.leaves(arguments))
 
 
 def in_current_precision(tree: T) -> T:
     """Takes again the snapshots in a tree that date from before `jax_enable_x64` was switched."""
 
-    def is_outdated(node: Any) -> bool:
+    def is_outdated(node: object) -> bool:
         return isinstance(node, Snapshot) and node._program.x64 != jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     leaves, structure = jax.tree.flatten(tree, is_outdated)
@@ -86,18 +91,18 @@ def in_current_precision(tree: T) -> T:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _run(program: _Program, bound: list[Any], packs: list[Any], arguments: list[Any]) -> Any:
+def _run(program: _Program, bound: list[Array], packs: list[Array], arguments: list[Array]) -> PyTree:
     numbers = [
         packs[pack] if start is None else packs[pack][start : start + math.prod(shape)].reshape(shape)
         for pack, start, shape in program.places
     ]
-    return program.outputs.unflatten(program.listing.run(numbers, *bound, *arguments))
+    return jax.tree.unflatten(program.outputs, program.listing.run(numbers, *bound, *arguments))
 
 
-def _pack(numbers: list[Any]) -> tuple[list[Any], tuple[Any, ...]]:
+def _pack(numbers: list[AnyArray]) -> tuple[list[AnyArray], tuple[_Place, ...]]:
     """One vector for each dtype, since every leaf slows every call. What is traced, or a key, stays apart."""
-    groups: dict[Any, list[Any]] = {}
-    sizes: dict[Any, int] = {}
+    groups: dict[int | str, list[AnyArray]] = {}
+    sizes: dict[int | str, int] = {}
     places = []
     for index, number in enumerate(numbers):
         apart = is_traced(number) or jnp.issubdtype(number.dtype, jax.dtypes.prng_key)

@@ -1,6 +1,5 @@
 """The kernel for processors and cards that this machine may not have. Nothing here runs on a GPU."""
 
-import ctypes
 import importlib.util
 import json
 import os
@@ -8,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
+import types
 import warnings
 
 import jax
@@ -21,6 +21,7 @@ import rhpg_jax as rhpg
 from rhpg_jax._kernel import primitive
 from rhpg_jax._kernel.backends import cpu, gpu, llvm, platforms, self_check
 from tests.helpers import KEY, ROOT
+from tests.kernel.emulated_card import EmulatedCard
 from tests.kernel.kernel_cases import assert_agrees
 
 TWO_STATE = rhpg.load_plant("two-state")
@@ -88,65 +89,62 @@ def test_compiles_to_vector_code_for_other_processors(processor, instruction, mo
 @pytest.mark.skipif(not shutil.which("ptxas"), reason="needs NVIDIA's assembler")
 @pytest.mark.parametrize("problem", [TWO_STATE, SWING], ids=["lqr", "simulator"])
 @pytest.mark.parametrize("wide", [False, pytest.param(True, marks=pytest.mark.float64)])
-def test_ptx_assembles_for_a_t4_and_newer_cards(problem, wide, tmp_path, monkeypatch):
+def test_ptx_assembles_for_every_card_that_the_assembler_knows(problem, wide, tmp_path, monkeypatch):
+    """CUDA 13 has dropped the cards before sm_75. `.ci/gpu` brings CUDA 12's assembler, and sets OLDEST_CARD."""
+    known = subprocess.check_output(["ptxas", "--help"], text=True)
+    cards = [card for card in ("sm_60", "sm_70", "sm_75", "sm_80", "sm_90", "sm_120") if f"'{card}'" in known]
+    assert os.environ.get("OLDEST_CARD", "sm_75") in cards
     task = task_of(problem, rhpg.OnePoint(10), 70, monkeypatch)
-    text = gpu.ptx(gpu.source(task))
-    assert ".target sm_60" in text
-    assert ("fma.rn.f64" in text) == wide
-    assert not re.search(r"\bcall\b|\.extern", text)
-    (tmp_path / "loop.ptx").write_text(text)
-    for card in ("sm_75", "sm_80", "sm_90"):
-        subprocess.run(["ptxas", f"-arch={card}", "loop.ptx", "-o", "loop.cubin"], cwd=tmp_path, check=True)
+    for runs in (70, 7000):
+        text = gpu.ptx(gpu.source(task._replace(runs=runs)))
+        assert ".target sm_60" in text
+        assert ("fma.rn.f64" in text) == wide
+        assert ("shfl.sync" in text) == (runs == 70)
+        assert not re.search(r"\bcall\b|\.extern", text)
+        (tmp_path / "loop.ptx").write_text(text)
+        for card in cards:
+            subprocess.run(["ptxas", f"-arch={card}", "loop.ptx", "-o", "loop.cubin"], cwd=tmp_path, check=True)
 
 
-GUARD = 4096  # bytes on each side of a buffer
+SGD = optax.sgd(lambda i: 0.02 / (i + 500.0))
+ON_THREADS = {
+    "a thread for each run": lambda: ({"process_noise": 0.1}, rhpg.OnePoint([1500, 1100], 1.0, SGD), 37),
+    "a warp for each run": lambda: ({}, rhpg.OnePoint([135, 40], 1.0, SGD), 2),
+    "a warp, minibatches, 64 bits": lambda: ({"process_noise": 0.1}, rhpg.TwoPoint([15, 9], 1.0, SGD, batch=3), 2),
+}
 
 
-def launch_on_the_cpu(task, operands, results):
-    """In place of `cpu.call`: the GPU's own function, called for each thread of each block, between guards."""
-    text = gpu.source(task).replace("ptx_kernel ", "").replace("llvm.nvvm.read.ptx.sreg.", "")
-    for name in ("ctaid", "tid"):
-        reader = f"define i32 @{name}.x() {{\n%value = load i32, i32* @{name}\nret i32 %value\n}}"
-        text = text.replace(f"declare i32 @{name}.x()", f"@{name} = global i32 0\n{reader}")
-    text += "define void @place(i32 %block, i32 %thread) {\nstore i32 %block, i32* @ctaid\n"
-    text += "store i32 %thread, i32* @tid\nret void\n}\n"
-    address, place = llvm.load(llvm.object_file(text, cpu.host()), cpu.host(), "rhpg_jax_loop", "place")
-    thread = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * task.buffer_count)(address)
-    place = ctypes.CFUNCTYPE(None, ctypes.c_int32, ctypes.c_int32)(place)
-    assert task.runs % gpu.THREADS
-
-    def launch(*operands):
-        arrays = [*map(np.asarray, operands), *(np.zeros(result.shape, result.dtype) for result in results)]
-        guard = b"\xff" * GUARD  # NaN as a float, so a stray read shows too
-        buffers = [np.frombuffer(guard + array.tobytes() + guard, np.uint8).copy() for array in arrays]
-        for block, index in np.ndindex(gpu.blocks(task.runs), gpu.THREADS):
-            place(block, index)
-            thread(*(buffer.ctypes.data + GUARD for buffer in buffers))
-        assert all(buffer[:GUARD].tobytes() == buffer[-GUARD:].tobytes() == guard for buffer in buffers)
-        after = [b[GUARD:-GUARD].view(a.dtype).reshape(a.shape) for b, a in zip(buffers, arrays, strict=True)]
-        assert all(a.tobytes() == b.tobytes() for a, b in zip(arrays[: len(operands)], after, strict=False))
-        launches.append(task.runs)
-        return after[len(operands) :]
-
-    return jax.pure_callback(launch, list(results), *operands)
-
-
-launches = []
-
-
-def test_the_gpus_code_on_the_cpu_agrees_with_plain_xla(monkeypatch):
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("a thread for each run", marks=pytest.mark.slow),
+        "a warp for each run",
+        pytest.param("a warp, minibatches, 64 bits", marks=[pytest.mark.slow, pytest.mark.float64]),
+    ],
+)
+def test_the_gpus_code_on_the_cpu_agrees_with_plain_xla(name, monkeypatch):
     def learn(kernel):
-        problem = rhpg.load_plant("two-state", process_noise=0.1)
-        method = rhpg.OnePoint([1500, 1100], 1.0, optimizer)
-        return rhpg.solve(problem, method, KEY, horizon=2, runs=37, devices=jax.devices()[:1], kernel=kernel)
+        problem = rhpg.load_plant("two-state", **noise)
+        return rhpg.solve(problem, method, KEY, horizon=2, runs=runs, devices=jax.devices()[:1], kernel=kernel)
 
-    optimizer = optax.sgd(lambda i: 0.02 / (i + 500.0))
-    monkeypatch.setattr(cpu, "call", launch_on_the_cpu)
-    launches.clear()
+    (noise, method, runs), card = ON_THREADS[name](), EmulatedCard()
+    monkeypatch.setattr(cpu, "call", card.call)
+    monkeypatch.setattr(gpu, "_FEW_RUNS", 10)
     threads, plain = learn(True), learn(False)
-    assert len(launches) == 2  # one for each stage
-    np.testing.assert_allclose(threads.gains, plain.gains, atol=1e-4)
+    assert card.launches == 2  # one for each stage
+    assert (card.shuffles > 0) == ("warp" in name)
+    np.testing.assert_allclose(threads.gains, plain.gains, atol=1e-12 if "64" in name else 1e-4)
     np.testing.assert_array_equal(threads.queries, plain.queries)
+
+
+@pytest.mark.slow
+def test_the_self_check_tries_both_ways_to_use_a_card(monkeypatch):
+    card = EmulatedCard()
+    monkeypatch.setattr(self_check, "_RUNS", 35)
+    monkeypatch.setattr(self_check, "_WAYS_TO_DRAW", {"cpu": self_check._WAYS_TO_DRAW["gpu"]})
+    self_check.compare_with_xla(primitive.Backend(card.call, np.inf), jax.devices()[0])
+    assert card.launches == 2
+    assert card.shuffles > 0
 
 
 @pytest.fixture
@@ -191,15 +189,28 @@ def test_a_card_that_fails_its_check_warns_once_and_is_not_used(fault, cause, mo
     assert sum(cause in str(warning.message) for warning in caught) == 1
 
 
+@pytest.mark.usefixtures("pretend_card")
+@pytest.mark.parametrize("system", ["darwin", "win32"])
+def test_a_cpu_that_no_test_has_run_on_must_pass_the_check(system, monkeypatch):
+    monkeypatch.setattr(platforms, "sys", types.SimpleNamespace(platform=system))
+    monkeypatch.setattr(self_check, "compare_with_xla", crash)
+    with pytest.warns(UserWarning, match="on this CPU"), pytest.raises(ValueError, match="no kernel image"):
+        platforms.backend_on("cpu")
+
+
+HAS_PLUGIN = any(importlib.util.find_spec(f"jax_cuda{version}_plugin") for version in (12, 13))
+
+
 @pytest.mark.slow
-@pytest.mark.skipif(not importlib.util.find_spec("jax_cuda13_plugin"), reason="needs XLA's GPU compiler; see .ci/run")
-def test_xla_compiles_the_solver_for_an_a100_with_one_launch_a_stage():
+@pytest.mark.skipif(not HAS_PLUGIN, reason="needs XLA's GPU compiler; see .ci/gpu")
+@pytest.mark.parametrize("case", ["noisy rollouts", "study", "least squares"])
+def test_xla_compiles_the_solver_for_an_a100_with_one_launch_a_stage(case):
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    done = subprocess.run(
-        [sys.executable, "-m", "tests.kernel.a100"], cwd=ROOT, env=environment, capture_output=True, text=True
-    )
+    command = [sys.executable, "-m", "benchmarks.gpu_launches", "--json", "--only", case]
+    done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    found = json.loads(done.stdout.splitlines()[-1])
-    # The only loop around the one launch is the scan over three stages, so it takes all the steps of a stage.
-    assert found["noisy rollouts"] == found["study"] == [[3]]
-    assert [3, None] in found["least squares"]  # one for each block of rollouts
+    loops = json.loads(done.stdout.splitlines()[-1])[case]["kernels"]
+    if case == "least squares":
+        assert [3, None] in loops  # one for each block of rollouts
+    else:
+        assert loops == [[3]]  # only the scan over three stages is around the one launch, so it takes a whole stage

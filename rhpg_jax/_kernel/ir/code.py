@@ -1,8 +1,8 @@
 """One LLVM function as text, with structured control flow."""
 
 import contextlib
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, TypeVar, cast
 
 T = TypeVar("T")
 
@@ -29,10 +29,11 @@ class Code:
         self.platform, self.width, self.parts, self.lanes = platform, width, parts, width * parts
         self.active: Any = None  # a bit for each lane whose results count; None if there is just one lane
         self.conjunctions: dict[tuple[str, ...], Any] = {}  # the two sides of each "and", by its names
+        self.thread: Any = None  # this thread's place in its warp, if the threads of a GPU's warp share one run
         self.declarations: set[str] = set()
         self._entry: list[str] = []
         self._lines: list[str] = []
-        self._scopes: list[dict[Any, Any]] = [{}]
+        self._scopes: list[dict[Hashable, object]] = [{}]
         self._in_entry: dict[str, str] = {}
         self._names = 0
 
@@ -57,11 +58,11 @@ class Code:
         """As `assign`, but an earlier copy of the instruction serves if there is one."""
         return self.once(instruction, lambda: self.assign(instruction))
 
-    def once(self, key: Any, build: Callable[[], T]) -> T:
+    def once(self, key: Hashable, build: Callable[[], T]) -> T:
         """What `build` returned for this key at a place that always runs before this one, or else a new result."""
         for scope in self._scopes:
             if key in scope:
-                return scope[key]
+                return cast(T, scope[key])
         built = self._scopes[-1][key] = build()
         return built
 
@@ -97,7 +98,7 @@ class Code:
         self.write(f"{after}:")
 
     @contextlib.contextmanager
-    def only(self, active: Any) -> Iterator[None]:
+    def only(self, active: object) -> Iterator[None]:
         """Within the block, only these lanes count. The others compute on, but hold up no loop."""
         outer, self.active = self.active, active
         yield

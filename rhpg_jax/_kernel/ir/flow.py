@@ -14,7 +14,7 @@ def while_loop(code: Code, test: Callable[[Values], Value], body: Callable[[Valu
     varying = [value.varying or value.is_float for value in start]
     roll_back = code.checkpoint()
     while True:
-        carry = [Variable(value, flag) for value, flag in zip(start, varying, strict=True)]
+        carry = [Variable.of(value, varying=flag) for value, flag in zip(start, varying, strict=True)]
         results, found = _loop(code, test, body, carry)
         if all(assumed or not actual for assumed, actual in zip(varying, found, strict=True)):
             return results
@@ -26,7 +26,7 @@ def _loop(
     code: Code, test: Callable[[Values], Value], body: Callable[[Values], Values], carry: list[Variable]
 ) -> tuple[Values, list[bool]]:
     """A lane that is done sets its carry aside and computes on in vain, so that a turn needs no selects."""
-    active = None if code.active is None else Variable(code.active, False)
+    active = None if code.active is None else Variable.of(code.active)
     set_aside: list[Buffer] = []
     with code.loop() as leave_if:
         values = [variable.get() for variable in carry]
@@ -56,7 +56,7 @@ def _loop(
 def replace_where(condition: Value, compute: Callable[[], Sequence[Value]], values: Sequence[Value]) -> Values:
     """The values, or those of `compute` where the condition holds. That is skipped if it holds in no lane."""
     code = condition.code
-    results = [Variable(value, True) for value in values]
+    results = [Variable.of(value, varying=True) for value in values]
     with code.when(in_any_lane(condition)):
         with code.only(code.active & lane_bits(condition) if condition.varying else code.active):
             computed = compute()

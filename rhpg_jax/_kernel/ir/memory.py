@@ -1,8 +1,7 @@
 """Buffers and variables, and counted loops over them."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -20,22 +19,22 @@ class Buffer:
         self._volatile = "volatile " * volatile
 
     @classmethod
-    def on_stack(cls, code: Code, dtype: np.dtype, size: int = 1) -> "Buffer":
+    def on_stack(cls, code: Code, dtype: np.dtype, size: int = 1, *, volatile: bool = True) -> "Buffer":
         """Varying, wherever there are lanes."""
         space = code.at_entry(f"alloca i8, i32 {size * code.lanes * dtype.itemsize}, align 64", shared=False)
-        return cls(code, space, dtype, code.lanes > 1, volatile=True)
+        return cls(code, space, dtype, code.lanes > 1, volatile=volatile)
 
-    def shifted(self, entries: Any) -> "Buffer":
+    def shifted(self, entries: Value | int) -> "Buffer":
         return Buffer(self.code, self._byte(entries, 0), self.dtype, self.varying)
 
-    def load(self, index: Any = 0, lane: Value | None = None) -> Value:
+    def load(self, index: Value | int = 0, lane: Value | None = None) -> Value:
         """An entry; or, given a lane, that lane's number in it. `index` must be the same in all lanes."""
         varying = self.varying and lane is None
         kind = llvm_type(self.code, self._stored, varying)
         names = [self.code.assign(f"load {self._volatile}{kind}, {place}") for place in self._places(index, lane)]
         return convert(Value(self.code, names, self._stored, varying), self.dtype)
 
-    def store(self, value: Value, index: Any = 0, lane: Value | None = None) -> None:
+    def store(self, value: Value, index: Value | int = 0, lane: Value | None = None) -> None:
         varying, value = self.varying and lane is None, convert(value, self._stored)
         kind = llvm_type(self.code, self._stored, varying)
         for name, place in zip(value.spread() if varying else value.names, self._places(index, lane), strict=True):
@@ -45,12 +44,12 @@ class Buffer:
         """As an array whose entries are loaded when they are first used. Nothing may be stored until then."""
         return np.fromiter((Entry(self, index) for index in range(int(np.prod(shape)))), object).reshape(shape)
 
-    def _byte(self, index: Any, lane: Any) -> str:
+    def _byte(self, index: Value | int, lane: Value | int | None) -> str:
         place = constant(self.code, 0, INDEX).like(index)
-        place = (place * self.code.lanes + lane if self.varying else place) * self._stored.itemsize
+        place = (place * self.code.lanes + (lane or 0) if self.varying else place) * self._stored.itemsize
         return self.code.pure(f"getelementptr i8, i8* {self.pointer}, i64 {place.name}")
 
-    def _places(self, index: Any, lane: Value | None) -> list[str]:
+    def _places(self, index: Value | int, lane: Value | None) -> list[str]:
         """The typed address of each part of a vector, or of one number."""
         code, varying = self.code, self.varying and lane is None
         kind, lanes = llvm_type(code, self._stored, varying), range(0, code.lanes, code.width) if varying else [lane]
@@ -75,12 +74,18 @@ class Entry(Value):
 class Variable:
     """A value that changes in loops and branches. LLVM keeps it in a register."""
 
-    def __init__(self, first: Value, varying: bool) -> None:
-        self.code, self.dtype, self.varying = first.code, first.dtype, varying and first.code.lanes > 1
+    def __init__(self, code: Code, dtype: np.dtype, *, varying: bool) -> None:
+        """It must be set before it is read."""
+        self.code, self.dtype, self.varying = code, dtype, varying and code.lanes > 1
         self._type = llvm_type(self.code, self.dtype, self.varying)
         parts = range(self.code.parts if self.varying else 1)
         self._places = [f"{self._type}* " + self.code.at_entry(f"alloca {self._type}", shared=False) for _ in parts]
-        self.set(first)
+
+    @classmethod
+    def of(cls, first: Value, *, varying: bool = False) -> "Variable":
+        variable = cls(first.code, first.dtype, varying=varying)
+        variable.set(first)
+        return variable
 
     def get(self) -> Value:
         names = [self.code.assign(f"load {self._type}, {place}") for place in self._places]
@@ -97,7 +102,7 @@ def counting(code: Code, count: int) -> Iterator[Value]:
     if count == 1:
         yield constant(code, 0, INDEX)
         return
-    counter = Variable(constant(code, 0, INDEX), False)
+    counter = Variable.of(constant(code, 0, INDEX))
     with code.loop() as leave_if:
         index = counter.get()
         leave_if((index >= count).name)
@@ -105,7 +110,7 @@ def counting(code: Code, count: int) -> Iterator[Value]:
         counter.set(index + 1)
 
 
-def lane_by_lane(function: Any, arguments: list[Value], dtypes: list[np.dtype]) -> list[Value]:
+def lane_by_lane(function: Callable[..., list[Value]], arguments: list[Value], dtypes: list[np.dtype]) -> list[Value]:
     """`function(lane, *numbers)` in a loop over the lanes: slow but short, for what is rare."""
     code = arguments[0].code
     inputs = [Buffer.on_stack(code, argument.dtype) for argument in arguments]

@@ -5,7 +5,7 @@ import itertools
 import operator
 import struct
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -34,7 +34,9 @@ class Value:
 
     __slots__ = ("_names", "code", "dtype", "known", "varying")
 
-    def __init__(self, code: Code, names: Sequence[str], dtype: np.dtype, varying: bool, known: Any = None) -> None:
+    def __init__(
+        self, code: Code, names: Sequence[str], dtype: np.dtype, varying: bool, known: float | None = None
+    ) -> None:
         self.code, self._names, self.dtype, self.varying = code, tuple(names), dtype, varying
         self.known = known  # the Python number, if this is a constant
 
@@ -63,16 +65,16 @@ class Value:
             emit(f"shufflevector {vector} {first}, {vector} undef, <{code.width} x i32> zeroinitializer"),
         ) * code.parts
 
-    def like(self, number: Any) -> "Value":
+    def like(self, number: "Value | float") -> "Value":
         return number if isinstance(number, Value) else constant(self.code, number, self.dtype)
 
-    def binary(self, opcode: str, other: Any, dtype: np.dtype | None = None) -> "Value":
+    def binary(self, opcode: str, other: "Value | float", dtype: np.dtype | None = None) -> "Value":
         other = self.like(other)
         if other.dtype != self.dtype:
             raise Obstacle(f"it cannot combine {self.dtype} with {other.dtype}")
         return _emit(opcode + " {1} {2}, {4}", dtype or self.dtype, self, other)
 
-    def _arithmetic(self, opcode: str, fold: Callable[[Any, Any], Any], other: Any) -> "Value":
+    def _arithmetic(self, opcode: str, fold: Callable[..., float], other: "Value | float") -> "Value":
         """Integer constants are folded, so that a fixed index picks its entry without any code."""
         other = self.like(other)
         if self.is_float:
@@ -81,7 +83,7 @@ class Value:
             return self.like(fold(self.known, other.known))
         return self.binary(opcode, other)
 
-    def compare(self, relation: str, other: Any) -> "Value":
+    def compare(self, relation: str, other: "Value | float") -> "Value":
         other = self.like(other)
         if self.is_float:
             return self.binary("fcmp une" if relation == "ne" else f"fcmp o{relation}", other, BOOL)
@@ -90,7 +92,7 @@ class Value:
         sign = "" if relation in ("eq", "ne") else "s" if self.dtype.kind == "i" else "u"
         return self.binary(f"icmp {sign}{relation}", other, BOOL)
 
-    def cast(self, opcode: str, dtype: Any) -> "Value":
+    def cast(self, opcode: str, dtype: np.dtype | type | str) -> "Value":
         dtype = np.dtype(dtype)
         if scalar_type(dtype) == scalar_type(self.dtype):
             return Value(self.code, self.names, dtype, self.varying)
@@ -100,7 +102,7 @@ class Value:
         """The same bits, as a float ("f"), a signed ("i") or an unsigned ("u") integer."""
         return self.cast("bitcast", f"{kind}{self.dtype.itemsize}")
 
-    def call(self, intrinsic: str, *others: Any) -> "Value":
+    def call(self, intrinsic: str, *others: "Value | float") -> "Value":
         """An LLVM intrinsic whose arguments and result have one type."""
         arguments = [self, *map(self.like, others)]
         varying = any(argument.varying for argument in arguments)
@@ -111,27 +113,27 @@ class Value:
         listed = ", ".join(f"{kind} {{{2 * k + 2}}}" for k in range(len(arguments)))
         return _emit(f"call {kind} {function}({listed})", self.dtype, *arguments)
 
-    def __add__(self, other: Any) -> "Value":
+    def __add__(self, other: "Value | float") -> "Value":
         return self._arithmetic("add", operator.add, other)
 
-    def __sub__(self, other: Any) -> "Value":
+    def __sub__(self, other: "Value | float") -> "Value":
         return self._arithmetic("sub", operator.sub, other)
 
-    def __mul__(self, other: Any) -> "Value":
+    def __mul__(self, other: "Value | float") -> "Value":
         return self._arithmetic("mul", operator.mul, other)
 
-    def __truediv__(self, other: Any) -> "Value":
+    def __truediv__(self, other: "Value | float") -> "Value":
         return self.binary("fdiv", other)
 
-    def __and__(self, other: Any) -> "Value":
+    def __and__(self, other: "Value | float") -> "Value":
         both = self._arithmetic("and", operator.and_, other)
         self.code.conjunctions[both.names] = self, self.like(other)
         return both
 
-    def __or__(self, other: Any) -> "Value":
+    def __or__(self, other: "Value | float") -> "Value":
         return self._arithmetic("or", operator.or_, other)
 
-    def __xor__(self, other: Any) -> "Value":
+    def __xor__(self, other: "Value | float") -> "Value":
         return self._arithmetic("xor", operator.xor, other)
 
     def __lshift__(self, bits: int) -> "Value":
@@ -142,10 +144,10 @@ class Value:
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __rsub__(self, other: Any) -> "Value":
+    def __rsub__(self, other: "Value | float") -> "Value":
         return self.like(other) - self
 
-    def __rtruediv__(self, other: Any) -> "Value":
+    def __rtruediv__(self, other: "Value | float") -> "Value":
         return self.like(other) / self
 
     def __neg__(self) -> "Value":
@@ -157,19 +159,19 @@ class Value:
     def __abs__(self) -> "Value":
         return self.call("fabs") if self.is_float else where(self < 0, -self, self)
 
-    def __lt__(self, other: Any) -> "Value":
+    def __lt__(self, other: "Value | float") -> "Value":
         return self.compare("lt", other)
 
-    def __le__(self, other: Any) -> "Value":
+    def __le__(self, other: "Value | float") -> "Value":
         return self.compare("le", other)
 
-    def __gt__(self, other: Any) -> "Value":
+    def __gt__(self, other: "Value | float") -> "Value":
         return self.compare("gt", other)
 
-    def __ge__(self, other: Any) -> "Value":
+    def __ge__(self, other: "Value | float") -> "Value":
         return self.compare("ge", other)
 
-    def equals(self, other: Any) -> "Value":
+    def equals(self, other: "Value | float") -> "Value":
         return self.compare("eq", other)
 
     def is_nan(self) -> "Value":
@@ -185,7 +187,7 @@ def _emit(template: str, dtype: np.dtype, *operands: Value) -> Value:
     return Value(code, list(map(code.pure, lines)), dtype, varying)
 
 
-def constant(code: Code, number: Any, dtype: Any) -> Value:
+def constant(code: Code, number: float, dtype: np.dtype | type | str) -> Value:
     """Integers wrap around."""
     dtype = np.dtype(dtype)
     if dtype.kind == "f":
@@ -198,21 +200,21 @@ def constant(code: Code, number: Any, dtype: Any) -> Value:
     return Value(code, [str(signed)], dtype, False, signed if dtype.kind == "i" else signed % modulus)
 
 
-def where(condition: Value, if_true: Any, if_false: Any) -> Value:
+def where(condition: Value, if_true: Value | float, if_false: Value | float) -> Value:
     """One of the two choices may be a Python number."""
-    model = if_true if isinstance(if_true, Value) else if_false
+    model = if_true if isinstance(if_true, Value) else cast(Value, if_false)
     if_true, if_false = model.like(if_true), model.like(if_false)
     if condition.known is not None or if_true is if_false:
         return if_true if condition.known else if_false
     return _emit("select {1} {2}, {3} {4}, {5} {6}", model.dtype, condition, if_true, if_false)
 
 
-def clip(x: Value, low: Any, high: Any) -> Value:
+def clip(x: Value, low: float, high: float) -> Value:
     """NaN passes through."""
     return where(x < low, low, where(x > high, high, x))
 
 
-def convert(x: Value, dtype: Any) -> Value:
+def convert(x: Value, dtype: np.dtype | type | str) -> Value:
     """As in XLA: a float that no integer of the type can hold saturates, and NaN becomes 0."""
     dtype = np.dtype(dtype)
     scalar_type(dtype)
@@ -227,7 +229,7 @@ def convert(x: Value, dtype: Any) -> Value:
         return x.cast(("fptrunc" if narrower else "fpext") if x.is_float else "sitofp" if signed else "uitofp", dtype)
     if not x.is_float:
         return x.cast("trunc" if narrower else "sext" if signed else "zext", dtype)
-    limits = np.iinfo(dtype)
+    limits = np.iinfo(dtype.name)
     above = x >= float(limits.max + 1)
     inside = where(above | x.is_nan(), 0, where(x < limits.min, limits.min, x))
     return where(above, limits.max, inside.cast("fptosi" if dtype.kind == "i" else "fptoui", dtype))

@@ -3,7 +3,6 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -28,7 +27,7 @@ def _extreme(x_wins: Value, x: Value, y: Value, merge_signs: Callable[[Value, Va
     return where(x.equals(y), merge_signs(x.view("u"), y.view("u")).view("f"), where(x_wins | x.is_nan(), x, y))
 
 
-def _integer_division(opcode: str, x: Value, y: Value, by_zero: Any) -> Value:
+def _integer_division(opcode: str, x: Value, y: Value, by_zero: Value | int) -> Value:
     """The processor traps on a divisor of 0, and on the least integer divided by -1."""
     signed = x.dtype.kind == "i"
     traps = y.equals(0) | (x.equals(np.iinfo(x.dtype).min) & y.equals(-1)) if signed else y.equals(0)

@@ -5,7 +5,6 @@ import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -28,9 +27,9 @@ def _reshape(call: Call, x: np.ndarray) -> np.ndarray:
     return (x if order is None else x.transpose(order)).reshape(call.shape)
 
 
-def _slice(call: Call, x: Any) -> np.ndarray:
+def _slice(call: Call, x: np.ndarray) -> np.ndarray:
     strides = call.params["strides"] or [1] * x.ndim
-    return x[(*map(slice, call.params["start_indices"], call.params["limit_indices"], strides), ...)]
+    return x[tuple(map(slice, call.params["start_indices"], call.params["limit_indices"], strides))] if x.ndim else x
 
 
 def _pad(call: Call, x: np.ndarray, filler: np.ndarray) -> np.ndarray:
@@ -48,7 +47,7 @@ def _rows(x: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     return x.transpose([*kept, *axes]).reshape([math.prod(x.shape[axis] for axis in group) for group in (kept, axes)])
 
 
-def _reduction(combine: Combine, of_nothing: Any = None) -> Rule:
+def _reduction(combine: Combine, of_nothing: int | None = None) -> Rule:
     def rule(call: Call, x: np.ndarray) -> np.ndarray:
         rows = _rows(x, call.params["axes"])
         if rows.shape[1]:

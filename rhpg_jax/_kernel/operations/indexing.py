@@ -4,7 +4,6 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -42,20 +41,20 @@ def read_window(x: np.ndarray, starts: Sequence[Value], sizes: Sequence[int]) ->
         size, last = sizes[axis], x.shape[axis] - sizes[axis]
         start = clip(_wide(starts[axis]), 0, last)
         if start.known is not None or not last:
-            x = x.take(np.arange(size) + (start.known or 0), axis)
+            x = x.take(np.arange(size) + int(start.known or 0), axis)
             continue
         candidates = np.lib.stride_tricks.sliding_window_view(x, last + 1, axis)
         x = array_of((_choose(row, start) for row in candidates.reshape(-1, last + 1)), candidates.shape[:-1])
     return x
 
 
-def _write_window(x: Any, window: Any, starts: Sequence[Value], combine: Callable[..., Value]) -> None:
+def _write_window(x: np.ndarray, window: np.ndarray, starts: Sequence[Value], combine: Callable[..., Value]) -> None:
     """In place, unless the window does not fit at `starts`."""
     ranges = [range(size - extent + 1) for size, extent in zip(x.shape, window.shape, strict=True)]
     options = [[k for k in span if start.known in (None, k)] for start, span in zip(starts, ranges, strict=True)]
     for corner in itertools.product(*options):
         for index in np.ndindex(window.shape):
-            place, new = tuple(map(operator.add, corner, index)), window[index]
+            place, new = tuple(map(operator.add, corner, index)), window.item(index)
             here = _all(new, [_wide(start).equals(k) for start, k in zip(starts, corner, strict=True)])
             x[place] = where(here, combine(x[place], new), x[place])
 
@@ -74,7 +73,9 @@ def _dynamic_update_slice(call: Call, x: np.ndarray, window: np.ndarray, *starts
     return x
 
 
-def _corners(call: Call, rank: int, indices: np.ndarray, axes: Any, batch_axes: Any) -> Iterator[list[Value]]:
+def _corners(
+    call: Call, rank: int, indices: np.ndarray, axes: Sequence[int], batch_axes: Sequence[tuple[int, int]]
+) -> Iterator[list[Value]]:
     """For each index vector of a gather or a scatter, where its window starts."""
     for batch in np.ndindex(indices.shape[:-1]):
         starts = dict(zip(axes, indices[batch], strict=True))

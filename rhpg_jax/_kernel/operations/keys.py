@@ -50,7 +50,7 @@ def _fold_in(call: Call, keys: np.ndarray, data: np.ndarray) -> np.ndarray:
 
 def _counts(call: Call) -> list[np.ndarray]:
     low = np.arange(np.prod(call.shape, dtype=int)).reshape(call.shape)
-    return [constants(call.code, words, np.uint32) for words in (0 * low, low)]
+    return [constants(call.code, words, np.dtype(np.uint32)) for words in (0 * low, low)]
 
 
 RULES: dict[str, Rule] = {

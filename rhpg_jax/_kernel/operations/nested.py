@@ -1,27 +1,18 @@
 """Primitives that hold a jaxpr: calls, loops and branches."""
 
 import functools
-import itertools
 import operator
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from rhpg_jax._kernel.ir.code import Obstacle
 from rhpg_jax._kernel.ir.flow import Values, replace_where, while_loop
 from rhpg_jax._kernel.ir.values import BOOL, INDEX, Value, constant, where
-from rhpg_jax._kernel.operations.call import Call, Rule, array_of, constants, each, held_as
+from rhpg_jax._kernel.operations import ahead
+from rhpg_jax._kernel.operations.call import Call, Rule, constants, each, flatten, held_as, shaped
 from rhpg_jax._kernel.operations.indexing import read_window
-
-
-def flatten(arrays: Sequence[np.ndarray]) -> Values:
-    return [value for array in arrays for value in array.flat]
-
-
-def _shaped(values: Values, models: Sequence[Any]) -> list[np.ndarray]:
-    remaining = iter(values)
-    return [array_of(itertools.islice(remaining, model.size), model.shape) for model in models]
 
 
 def _while(call: Call, *operands: np.ndarray) -> list[np.ndarray]:
@@ -29,11 +20,11 @@ def _while(call: Call, *operands: np.ndarray) -> list[np.ndarray]:
     start = operands[for_test + for_body :]
 
     def going(carry: Values) -> np.ndarray:
-        """Under `vmap`, an array: one verdict for each row of the carry."""
-        return call.run(call.params["cond_jaxpr"], [*operands[:for_test], *_shaped(carry, start)])[0]
+        """Under `vmap`, an array: one answer for each row of the carry."""
+        return call.run(call.params["cond_jaxpr"], [*operands[:for_test], *shaped(carry, start)])[0]
 
     def body(carry: Values) -> Values:
-        old = _shaped(carry, start)
+        old = shaped(carry, start)
         new = call.run(call.params["body_jaxpr"], [*operands[for_test:][:for_body], *old])
         if call.params["cond_jaxpr"].out_avals[0].shape:
             rows = going(carry)
@@ -43,7 +34,7 @@ def _while(call: Call, *operands: np.ndarray) -> list[np.ndarray]:
     def test(carry: Values) -> Value:
         return functools.reduce(operator.or_, going(carry).flat, constant(call.code, False, BOOL))
 
-    return _shaped(while_loop(call.code, test, body, flatten(start)), start)
+    return shaped(while_loop(call.code, test, body, flatten(start)), start)
 
 
 def _scan(call: Call, *operands: np.ndarray) -> list[np.ndarray]:
@@ -65,10 +56,10 @@ def _scan(call: Call, *operands: np.ndarray) -> list[np.ndarray]:
     if carried == len(call.outputs) and length > 1:
 
         def body(carry: Values) -> Values:
-            return [carry[0] + 1, *flatten(turn(carry[0], _shaped(carry[1:], start)))]
+            return [carry[0] + 1, *flatten(turn(carry[0], shaped(carry[1:], start)))]
 
         first = [constant(call.code, 0, INDEX), *flatten(start)]
-        return _shaped(while_loop(call.code, lambda carry: carry[0] < length, body, first)[1:], start)
+        return shaped(while_loop(call.code, lambda carry: carry[0] < length, body, first)[1:], start)
 
     # Stacked results each need a value of their own, so this loop is unrolled.
     stacks = [np.empty(output.shape, object) for output in call.outputs[carried:]]
@@ -85,13 +76,13 @@ def _cond(call: Call, which: np.ndarray, *operands: np.ndarray) -> list[np.ndarr
     if index.known is not None:
         return call.run(branches[index.known], operands)
 
-    def take(branch: Any) -> Values:
+    def take(branch: ClosedJaxpr) -> Values:
         return flatten(call.run(branch, operands))
 
     results = flatten([constants(call.code, np.zeros(out.shape), held_as(out.dtype)) for out in call.outputs])
     for number, branch in enumerate(branches):
         results = replace_where(index.equals(number), functools.partial(take, branch), results)
-    return _shaped(results, call.outputs)
+    return shaped(results, call.outputs)
 
 
 def _platform_index(call: Call) -> np.ndarray:
@@ -102,15 +93,22 @@ def _platform_index(call: Call) -> np.ndarray:
     return constants(call.code, fits.index(True), call.dtype)
 
 
+def _jit(call: Call, *operands: np.ndarray) -> list[np.ndarray]:
+    if call.code.thread is not None and call.params["name"] == ahead.NAME:
+        return ahead.draw_across_warp(call, call.code.thread, *operands)
+    return call.run(call.params["jaxpr"], operands)
+
+
 def _inline(parameter: str) -> Rule:
     return lambda call, *operands: call.run(call.params[parameter], operands)
 
 
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(("jit", "remat2"), _inline("jaxpr")),
     **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), _inline("call_jaxpr")),
     "cond": _cond,
+    "jit": _jit,
     "platform_index": _platform_index,
+    "remat2": _inline("jaxpr"),
     "scan": _scan,
     "while": _while,
 }

@@ -2,15 +2,18 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from rhpg_jax._core.atomic import check_writable, write_atomically
 from rhpg_jax._files.formats import FORMAT, strict_json, versions
 from rhpg_jax._plotting import save_figure
 from rhpg_jax.studies._checkpoint import Resumable
 from rhpg_jax.studies._cluster import on_lead
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _RECORD = "settings.json"
 
@@ -20,7 +23,7 @@ class Folder(NamedTuple):
     summary: Path
     figure: Path
 
-    def finish(self, report: dict[str, Any], figure: Any, text: str | None) -> None:
+    def finish(self, report: Mapping[str, object], figure: "Figure", text: str | None) -> None:
         """Save the report and the figure, and print the text, or else the report as JSON."""
         report = {"format": FORMAT, **report, "versions": versions()}
         write_atomically(self.summary, strict_json(report, indent=1).encode(), overwrite=True)

@@ -125,7 +125,8 @@ def time_unit(name: str, stated: str) -> str:
     """The unit that a row of units states, or that the name holds, as in "t [min]", "time_ms" or "millis"."""
     base, bracketed = split_unit(name)
     last_word = re.split(r"[ _/]+|(?<=time)(?=.)", base)[-1]
-    return simplified(stated).strip("()[] -") or bracketed or (last_word if last_word in SECONDS_IN else "")
+    units = [simplified(stated).strip("()[] -"), bracketed]
+    return next((unit for unit in (*units, last_word) if unit in SECONDS_IN), units[0] or units[1])
 
 
 def may_be_other(name: str) -> bool:

@@ -16,9 +16,11 @@ from rhpg_jax._files.logs.tuning import TUNING
 from rhpg_jax._files.names import listed, plain_text
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # the first wins a tie, as commas and spaces also occur within cells
+_SERIAL_MONITOR = re.compile(r"^[\d:.]{8,12} -> ")  # Arduino's puts the time of arrival before each line
 _CODE_PAGES = ("cp1252", "cp1251", "cp1250", "cp932", "gbk", "cp950", "cp949")
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[%°/].*|-|units?|deg ?[cf]?|rad|rpm|bar|psi|volts?|[kmμ]?(v|a|w|n|m|g|hz|pa|nm)|[ck]"
+    r"[(\[]\D.*[)\]]|\D*[%°/].*|-|1|units?|deg(rees)? ?[cf]?|counts?|percent|celsius|pwm|rad|rpm|bar|psi|volts?"
+    r"|[kmμ]?(v|a|w|n|m|g|hz|pa|nm)|[ck]"
 )
 
 
@@ -48,10 +50,11 @@ def find_layout(content: bytes, wanted_names: Sequence[str]) -> Layout:
     separator = max(_SEPARATORS, key=lambda separator: _digits_in_values(lines[len(lines) // 2 :], separator))
     rows = [row for row in rows_of(lines, separator) if any(map(str.strip, row.cells))]
     body = [row.cells for row in rows if any(map(is_value, row.cells)) and not is_comment(row.cells)]
-    body = body[len(body) // 2 :]
+    decimal_mark = _likely_decimal_mark(body, separator)
+    body = body[len(body) // 2 :]  # clear of any settings above the table
     width = _most_common(map(len, body))
     value_columns = [column for column in range(width) if _mostly(map(is_value, _cells_in(body, column)))]
-    if len(value_columns) < 2:
+    if width < 2 or not value_columns:
         raise ValueError(
             "No table was found: a log needs rows of at least two numbers, parted by commas, semicolons, tabs or "
             f"spaces. The file begins with {written[0]!r:.80}."
@@ -73,7 +76,7 @@ def find_layout(content: bytes, wanted_names: Sequence[str]) -> Layout:
         value_columns=value_columns,
         stamp_columns=stamps,
         clock_columns=[column for column in stamps if any(":" in cell for cell in _cells_in(body, column))],
-        decimal_mark=_likely_decimal_mark(body, separator),
+        decimal_mark=decimal_mark,
     )
 
 
@@ -83,7 +86,8 @@ def lines_of(content: bytes, encoding: str) -> Iterator[str]:
     for number, line in enumerate(iter(lambda: text.readline(TUNING.max_line_length + 1), ""), 1):
         if len(line) > TUNING.max_line_length:
             raise ValueError(f"Line {number} is longer than the limit of {TUNING.max_line_length:,} characters.")
-        yield line.replace("\0", "").strip("\ufeff\x1a")
+        line = line.replace("\0", "").strip("\ufeff\x1a")
+        yield _SERIAL_MONITOR.sub("", line) if "->" in line else line
 
 
 def rows_of(lines: Iterable[str], separator: str) -> Iterator[Row]:
@@ -156,8 +160,11 @@ def _table_start(rows: list[Row], value_columns: list[int]) -> int:
 
     def is_damaged_row(row: int) -> bool:
         """A header is not, so the settings of an instrument above it are never reached."""
+        cells = rows[row].cells
+        if words[row] and all(cell == "1" or not any(map(str.isdigit, cell)) for cell in cells) and _is_units(cells):
+            return False
         follows_a_row = row > 0 and is_clean[row - 1]
-        with_digits = sum(any(map(str.isdigit, cell)) for cell in rows[row].cells)
+        with_digits = sum(any(map(str.isdigit, cell)) for cell in cells)
         is_mostly_values = values[row] > words[row] or 0 < values[row] == words[row] < with_digits
         return is_mostly_values or (follows_a_row and words[row] < 2)
 
@@ -197,8 +204,8 @@ def _header(headings: list[list[str]], wanted_names: Sequence[str]) -> tuple[lis
     if not candidates:
         return [], []
     best = max(candidates, key=merit)
-    neighbours = [*headings[best + 1 :], *headings[max(best - 1, 0) : best]]
-    return headings[best], next(filter(_is_units, neighbours), [])
+    below, above = headings[best + 1 :], headings[max(best - 1, 0) : best]
+    return headings[best], next(filter(_is_units, below + above), below[0] if below else [])
 
 
 def _is_units(cells: list[str]) -> bool:
@@ -224,7 +231,7 @@ def _likely_decimal_mark(body: list[list[str]], separator: str) -> str | None:
     marks = proven_marks(cell for cells in body for cell in cells)
     if marks:
         return marks.pop() if len(marks) == 1 else None
-    return None if separator == ";" else "."  # semicolons are the custom where the point parts thousands
+    return "," if separator == ";" else "."  # semicolons are the custom where the comma is the decimal mark
 
 
 def _cells_in(rows: list[list[str]], column: int) -> list[str]:

@@ -26,7 +26,11 @@ def find_sampling(times: Times, notes: Notes) -> Sampling:
     if np.mean(steps == 0) > TUNING.coarse_clock_share and np.count_nonzero(steps == 0) > 2:
         return _from_coarse_clock(times, steps, notes)
     usual = float(np.median(steps[steps > 0]))
-    is_gap = _slips(steps / usual) | (steps < 0)
+    ratios = (steps / usual).round(4)  # so that rounding does not decide a step of exactly one half
+    is_gap = _slips(ratios) | (steps < 0)
+    if is_gap.mean() > TUNING.max_gap_share and _is_rounded(times.values):
+        notes.warn(f'"{times.name}" seems to be rounded to {steps.min():.3g}. The rows are taken as evenly spaced.')
+        return Sampling(float(steps.mean()), np.zeros_like(is_gap))
     _check_no_repeats(times, is_gap & (steps == 0))
     _check_one_rate(times, steps, usual, is_gap)
     step = float(steps[~is_gap].mean())
@@ -55,6 +59,13 @@ def _slips(steps: np.ndarray) -> np.ndarray:
     gets_ahead = (steps < 1 - TUNING.slip) & (lasting < -TUNING.slip)
     # No burst makes up for a step this long, and near a gap the least lateness says nothing.
     return falls_behind | gets_ahead | (steps > rows)
+
+
+def _is_rounded(times: np.ndarray) -> bool:
+    """Whether the times of a steady clock would look so, if they were rounded to their shortest step."""
+    rows = np.arange(len(times))
+    residuals = times - np.polynomial.Polynomial.fit(rows, times, 1)(rows)
+    return bool(len(times) > TUNING.rate_rows and np.ptp(residuals) < (1 + TUNING.slip) * np.diff(times).min())
 
 
 def _from_coarse_clock(times: Times, steps: np.ndarray, notes: Notes) -> Sampling:

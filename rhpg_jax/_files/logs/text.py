@@ -11,7 +11,7 @@ from rhpg_jax._files.logs.columns import choose_columns, column_name, describe_c
 from rhpg_jax._files.logs.dates import read_stamps
 from rhpg_jax._files.logs.layout import Layout, find_layout, is_comment, is_value, is_word, lines_of, rows_of
 from rhpg_jax._files.logs.numbers import DecimalMark, read_numbers
-from rhpg_jax._files.logs.recording import Column, Notes, Places, Recording, Request
+from rhpg_jax._files.logs.recording import IGNORE_TIME, Column, Notes, Places, Recording, Request
 from rhpg_jax._files.logs.tuning import TUNING
 
 _PLAIN_NUMBER = re.compile(r"[-+]?\d[-+\d.,:/eET ]*")
@@ -42,7 +42,8 @@ def read_text(content: bytes, request: Request, notes: Notes) -> Recording:
         try:
             found = read_numbers(name, cells.columns[column], cells.places, decimal)
         except ValueError as error:
-            raise ValueError(f"{error} {describe_columns(layout.names)}") from None
+            advice = IGNORE_TIME if column == choice.time else describe_columns(layout.names)
+            raise ValueError(f"{error} {advice}") from None
         return found._replace(unit=found.unit or layout.units[column])
 
     inputs, outputs = list(map(read, choice.inputs)), list(map(read, choice.outputs))
@@ -68,6 +69,7 @@ def _collect(content: bytes, layout: Layout, chosen: list[int]) -> _Cells:
     """One pass over the file, which keeps only the chosen columns."""
     columns: dict[int, list[str]] = {column: [] for column in chosen}
     lines, widths, remarks = array.array("q"), array.array("q"), array.array("q")
+    rows = 0  # up to the last that starts with a value; any after that are a footer
     for line, cells in rows_of(lines_of(content, layout.encoding), layout.separator):
         if line < layout.first_line or not any(map(str.strip, cells)):
             continue
@@ -80,15 +82,26 @@ def _collect(content: bytes, layout: Layout, chosen: list[int]) -> _Cells:
         widths.append(len(cells))
         for column, kept in columns.items():
             kept.append(cells[column] if column < len(cells) else "")
-    if not lines:
+        if not _has_label(cells, layout):
+            rows = len(lines)
+    if not rows:
         raise ValueError(f"The table has no rows of numbers. {describe_columns(layout.names)}")
-    return _Cells(columns, Places("line", np.array(lines)), np.array(widths), np.array(remarks))
+    for kept in columns.values():
+        del kept[rows:]
+    return _Cells(
+        columns, Places("line", np.array(lines[:rows])), np.array(widths[:rows]), np.sort(remarks + lines[rows:])
+    )
+
+
+def _has_label(cells: list[str], layout: Layout) -> bool:
+    """Whether a word stands in the place of the row's first value."""
+    first = layout.value_columns[0]
+    return first < len(cells) and cells[first][:1].isalpha() and is_word(cells[first])
 
 
 def _is_remark(cells: list[str], layout: Layout) -> bool:
     """Whether a line is a comment, a repeated header, a message of the logger or a row of totals."""
-    first = layout.value_columns[0]
-    if first == 0 and _PLAIN_NUMBER.fullmatch(cells[0]):
+    if layout.value_columns[0] == 0 and _PLAIN_NUMBER.fullmatch(cells[0]):
         return False
     if is_comment(cells):
         return True
@@ -96,7 +109,7 @@ def _is_remark(cells: list[str], layout: Layout) -> bool:
     if not any(map(is_value, own)):
         return any(map(is_word, cells))
     label = next(filter(str.strip, cells)).strip(" :")
-    return _SUMMARY.fullmatch(label) is not None or (len(cells) < layout.width and is_word(cells[first]))
+    return _SUMMARY.fullmatch(label) is not None or (len(cells) < layout.width and _has_label(cells, layout))
 
 
 def _has_odd_width(widths: np.ndarray, layout: Layout) -> np.ndarray:

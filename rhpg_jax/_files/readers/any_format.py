@@ -63,7 +63,9 @@ def is_table(path: Path, content: bytes) -> bool:
     """Whether it is text, and neither JSON nor Octave's."""
     opening = _opening(content)
     is_binary = (
-        content.startswith((*_OTHER_FORMATS, b"PK\x03", b"PK\x05")) or _is_version_5(content) or 0 in opening[:4]
+        content.startswith((*_OTHER_FORMATS, b"PK\x03", b"PK\x05"))
+        or _is_version_5(content)
+        or _is_version_4(path, content)
     )
     if is_binary or path.suffix.lower() in (".npz", ".json") or re.match(rb"MATLAB \d\.\d MAT", content):
         return False
@@ -91,7 +93,7 @@ def variables_in(path: Path, content: bytes, max_bytes: float) -> dict[str, obje
         return octave.read_octave_text(path, text, budget)
     if path.suffix.lower() != ".mat" or not content or opening.startswith(b"{"):
         return _read_json(path, content)
-    if 0 in content[:4]:
+    if _is_version_4(path, content):
         return matlab.read_version_4(path, content, budget)
     raise ValueError(
         f"{path} is not a MATLAB or Octave file with named variables. If save -ascii wrote it, leave out -ascii."
@@ -102,6 +104,10 @@ def _has_rows_of_numbers(content: bytes) -> bool:
     lines = _opening(content).splitlines()
     rows = [line for line in lines if _TWO_NUMBERS.search(line) and not re.search(rb"[\[\]{}=]", line)]
     return len(rows) > 1
+
+
+def _is_version_4(path: Path, content: bytes) -> bool:
+    return path.suffix.lower() == ".mat" and 0 in content[:4]
 
 
 def _is_version_5(content: bytes) -> bool:

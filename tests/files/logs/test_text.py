@@ -69,6 +69,10 @@ SAME = {
     "units in cells": table(lambda t, u, y: f"{1000 * t} ms,{u}%,{y} °C", "t,Valve,Temp °C"),
     "typographic minus": CLEAN.replace("-", "\N{MINUS SIGN}"),
     "blank rows": lines(HEADER, ROWS[:1], "", ROWS[1:9], ",,", "  ", ROWS[9:], ",,"),
+    "footer": CLEAN + "Rows,40,40\n",
+    "serial monitor": "".join(f"10:15:02.123 -> {line}\n" for line in CLEAN.splitlines()),
+    "units that are rare or 1": table(lambda t, u, y: f"{1000 * t},{u},{y}", "Time,Valve,Temp °C\nmsec,1,1"),
+    "units that are words": table(lambda t, u, y: f"{1000 * t},{u},{y}", "Time,Valve,Temp °C\nms,turns,Kelvin"),
     "totals": CLEAN + "Total,49000,37\n",
     "message": lines(HEADER, ROWS[:9], "Heater is on", "# 3,4,5", ROWS[9:]),
     "pandas' index": table(lambda t, u, y: f"{int(4 * t)},{t},{u},{y}", "," + HEADER),
@@ -94,6 +98,10 @@ def test_names_in_a_code_page(read, name, encoding):
     log = read(CLEAN.replace("Temp °C", name).encode(encoding), outputs=name)
     assert_rows(log)
     assert log.outputs == (name,)
+
+
+def test_with_semicolons_a_comma_is_the_decimal_mark(read):
+    assert read("u;y\n1,250;1\n2,500;2\n", "u", "y").u.ravel().tolist() == [1.25, 2.5]
 
 
 def test_a_relay_is_one_or_zero(read):
@@ -130,6 +138,7 @@ REFUSED = {
     "name twice": (CLEAN.replace("Time (s)", "Valve"), 'Columns 0, 1 are all named "Valve"'),
     "word": (CLEAN.replace("2.25,1221.0", "2.25,open"), """line 11, "Valve" is 'open'.*The columns are"""),
     "word in the first row": ("Valve,Temp °C\nabout 1,2\n3,4\n5,6\n7,8\n", "line 2, .*'about 1'"),
+    "accountants' minus": (table(lambda t, u, y: f"{t},{u},{f'({-y})' if y < 0 else y}"), r"line 2, .*'\(1.5\)'"),
     "two units": (CLEAN.replace("2.25,1221.0", "2.25,1.221k"), "'1.221k' in line 11"),
     "two decimal marks": (GERMAN.replace("2,25;1221,0", "2,25;1221.0"), "line 11.*decimal mark"),
     "commas for both": (CLEAN.replace(".", ","), "3 names .* 6 fields. If commas are also the decimal mark"),
@@ -148,14 +157,14 @@ def test_refusals_name_the_cause(read, case):
         read(content)
 
 
-@pytest.mark.parametrize(("mark", "other"), [".,", ",."])
-def test_a_mark_that_may_part_thousands_is_not_guessed(read, mark, other):
-    content = f"u;y\n1{mark}250;1\n2{mark}500;2\n"
+@pytest.mark.parametrize(("mark", "other", "separator"), [".,;", ",.\t"])
+def test_a_mark_that_may_part_thousands_is_not_guessed(read, mark, other, separator):
+    content = f"u|y\n1{mark}250|1\n2{mark}500|2\n".replace("|", separator)
     with pytest.raises(ValueError, match=r"line 2.*may part thousands.*--decimal"):
         read(content, "u", "y")
     assert read(content, "u", "y", decimal=mark).u.ravel().tolist() == [1.25, 2.5]
     assert read(content, "u", "y", decimal=other).u.ravel().tolist() == [1250, 2500]
-    assert read(content + f"3;0{mark}5\n", "u", "y").u.ravel().tolist() == [1.25, 2.5, 3]
+    assert read(content + f"3{separator}0{mark}5\n", "u", "y").u.ravel().tolist() == [1.25, 2.5, 3]
 
 
 @pytest.mark.parametrize(

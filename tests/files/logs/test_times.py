@@ -87,6 +87,12 @@ def test_a_clock_that_is_coarser_than_the_sampling(read):
     assert (log.dt, log.gaps, len(log.y)) == (0.1, (97,), 250)
 
 
+@pytest.mark.parametrize("rate", [30, 60, 80])
+def test_times_with_too_few_digits(read, rate):
+    log = read([f"{step / rate:.2f}" for step in STEPS])
+    assert log.gaps == () and log.dt == pytest.approx(1 / rate, rel=0.002)
+
+
 def test_a_row_that_was_written_twice(tmp_path):
     (tmp_path / "log.csv").write_text("t,u,y\n0,1,5\n1,0,6\n1,0,6\n2,1,7\n")
     with pytest.warns(UserWarning, match="repeat the one before are left out: line 4"):

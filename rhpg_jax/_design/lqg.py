@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from rhpg_jax._controllers import loop
-from rhpg_jax._controllers.controller import Labels
+from rhpg_jax._controllers.labels import Labels
 from rhpg_jax._controllers.lqg import lqg_controller
 from rhpg_jax._core import checks
 from rhpg_jax._core.types import Numbers
@@ -88,7 +88,8 @@ def lqg(model: FittedModel, Q: Numbers, R: Numbers, *, integral: Numbers | None 
 def _weight(name: str, value: Numbers, size: int, signal: str, *, definite: bool = False) -> np.ndarray:
     array = np.asarray(checks.real_array(name, value), float)
     reason = f"the model has {size} {signal}{'s' * (size > 1)}"
-    return as_weight(name, np.diag(array) if array.shape == (size,) else array, size, reason, definite=definite)
+    matrix = np.diag(array) if array.shape == (size,) else array
+    return np.asarray(as_weight(name, matrix, size, reason, definite=definite))
 
 
 def _integral(weight: np.ndarray, model: FittedModel) -> Integral | None:

@@ -22,8 +22,8 @@ class SameRow(enum.Enum):
 def explain_same_row(windows: Windows, experiments: Sequence[Experiment]) -> SameRow:
     """Feedthrough and feedback can give the very same data. So it takes evidence that the input was made freely.
 
-    That is either an input that is held while the outputs move and that they do not predict, or a random input that is
-    much simpler to describe without y[t] than with it.
+    That is either an input made of steps, which the outputs do not predict or with which they jump; or a random input
+    that is much simpler to describe without y[t] than with it.
     """
     price, past = np.log(windows.rows), windows.past(windows.lag)
 
@@ -36,15 +36,19 @@ def explain_same_row(windows: Windows, experiments: Sequence[Experiment]) -> Sam
     u_from_past = bic(windows.u)
     gain_for_u = u_from_past.min() - bic(windows.u, [windows.y]).min()
     simpler = gain_for_y - gain_for_u > price * (1 + TUNING.evidence_per_lag * windows.m * u_from_past.argmin())
-    unpredicted = bic(windows.u, past=windows.past_inputs(range(windows.m))).min() <= u_from_past.min()
-    held = _share_held(experiments) > TUNING.held_share
-    return SameRow.FEEDTHROUGH if simpler or (held and unpredicted) else SameRow.FEEDBACK
+    unpredicted = bic(windows.u, past=windows.past_of(range(windows.m))).min() <= u_from_past.min()
+    held = _share_held(experiments)
+    # Feedback tells nothing of y[t] in a step in which the input is held, so it leaves about that share unexplained.
+    outputs_jump = np.exp(-gain_for_y / windows.rows / min(windows.m, windows.p)) < held / 2
+    made_of_free_steps = held > TUNING.held_share and (unpredicted or outputs_jump)
+    return SameRow.FEEDTHROUGH if simpler or made_of_free_steps else SameRow.FEEDBACK
 
 
 def _share_held(experiments: Sequence[Experiment]) -> float:
     """Of the steps in which an output changed, the share in which the most restless input did not."""
     changes = [np.diff(u, axis=0)[np.diff(y, axis=0).any(axis=1)] for u, y in experiments]
-    return float((np.concatenate(changes) == 0).mean(axis=0).min())
+    unchanged = np.concatenate(changes) == 0
+    return float(unchanged.sum(axis=0).min() / max(len(unchanged), 1))
 
 
 def excitation_fault(
@@ -55,25 +59,29 @@ def excitation_fault(
     for name, constant in zip(names, is_constant(u), strict=True):
         if constant:
             return f"The input {name!r} never changes."
+    outputs = [windows.past_of(range(windows.m, windows.m + windows.p)), *([] if feedthrough else [windows.y])]
     for index, name in enumerate(names):
         others = [other for other in range(windows.m) if other != index]
-        own_past, target = windows.past_inputs([index]), windows.u[:, [index]]
-        other_inputs = np.hstack([windows.u[:, others], windows.past_inputs(others)])
-        everything = np.hstack([windows.u[:, others], windows.past(windows.lag), *([] if feedthrough else [windows.y])])
-        if _is_determined(target, [windows.constant], windows.u[:, others]) or _is_determined(
-            target, [windows.constant, own_past], other_inputs
+        target, own_past = windows.u[:, [index]], [windows.constant, windows.past_of([index])]
+        other_inputs = [windows.u[:, others], windows.past_of(others)]
+        fed_back = f"The input {name!r} follows from the outputs, as under feedback with nothing added to it."
+        together = f"The input {name!r} moves together with {' and '.join(repr(names[other]) for other in others)}."
+        for known, further, fault in (
+            (own_past, outputs, fed_back),
+            ([windows.constant], other_inputs[:1], together),
+            (own_past, other_inputs, together),
+            (own_past, outputs + other_inputs, fed_back),
         ):
-            return f"The input {name!r} moves together with {' and '.join(repr(names[other]) for other in others)}."
-        if _is_determined(target, [windows.constant, own_past], everything):
-            return f"The input {name!r} follows from the outputs, as under feedback with nothing added to it."
+            if _is_determined(target, known, further):
+                return fault
         if _is_one_frequency(u[:, index]):
             return f"The input {name!r} holds one frequency only, as a sine or a ramp does."
     return ""
 
 
-def _is_determined(target: np.ndarray, known: list[np.ndarray], further: np.ndarray) -> bool:
+def _is_determined(target: np.ndarray, known: list[np.ndarray], further: list[np.ndarray]) -> bool:
     """Whether the further regressors explain nearly all that the known ones leave of the target."""
-    before, after = (np.linalg.norm(regress(target, *blocks)[1]) for blocks in (known, [*known, further]))
+    before, after = (np.linalg.norm(regress(target, *blocks)[1]) for blocks in (known, known + further))
     return bool(after < TUNING.least_own_variation * before)
 
 

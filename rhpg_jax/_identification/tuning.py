@@ -79,7 +79,9 @@ class Tuning(NamedTuple):
     # A simulation runs unbroken if noise would carry the plant less than this many of its spreads away. A plant in open
     # loop stays within one. Otherwise it is restarted when that drift reaches the second share.
     largest_drift: float = 2.0
-    restart_drift: float = 0.3
+    restart_drift: float = 0.5
+    # From fewer rows, the size of the errors is itself uncertain by more than a tenth.
+    least_held_out_rows: int = 50
     # A move of an input counts as a change from this share of its spread.
     least_change: float = 0.25
     # The best initial state can mimic the response to one change. With many, errors can be told from noise.

@@ -38,7 +38,7 @@ def validate(estimate: Estimate, held_out: Sequence[Experiment]) -> Validation:
         horizon = None
         simulated = [_simulate_whole(estimate.model, experiment, size) for experiment in held_out]
     else:
-        horizon = max(int((variances <= (TUNING.restart_drift * size) ** 2).all(axis=1).sum()), 1)
+        horizon = int((variances - variances[0] <= (TUNING.restart_drift * size) ** 2).all(axis=1).sum())
         states = [x for x, _ in predicted_states(estimate, held_out)]
         simulated = [
             _simulate_stretches(estimate.model, u, x[::horizon], horizon)
@@ -97,14 +97,16 @@ def validation_fault(validation: Validation, inputs: Sequence[str], outputs: Seq
 
     A good score confirms it. So does a poor one that is only the plant's noise, if the log is rich enough to tell.
     """
-    changes = validation.input_changes
+    rows, changes = sum(map(len, validation.simulated)), validation.input_changes
+    if rows < TUNING.least_held_out_rows:
+        return f"Only {rows} rows could be held out, and a test takes {TUNING.least_held_out_rows}."
     if changes.min() < TUNING.least_changes:
         name, how_often = inputs[int(changes.argmin())], "changes only once" if changes.min() else "hardly changes"
         return f"The input {name!r} {how_often} in the part that was held out, so its effect is not tested."
     for name, score, ratio in zip(outputs, validation.scores, validation.error_ratios, strict=True):
         if np.isnan(score):
             return f"The output {name!r} never changes in the part that was held out."
-        only_noise = changes.min() >= TUNING.many_changes and ratio <= TUNING.largest_error_ratio
+        only_noise = changes.min() >= TUNING.many_changes and ratio <= TUNING.largest_error_ratio and score > 0
         if not (score >= TUNING.good_score or only_noise):
             return f"The simulation of {name!r} scores {score:.0f}%."
     if validation.input_evidence < TUNING.least_input_evidence:

@@ -8,14 +8,14 @@ import numpy as np
 
 from rhpg_jax._core import checks
 from rhpg_jax._identification import varx
+from rhpg_jax._identification.checks.excitation import SameRow, excitation_fault, explain_same_row
+from rhpg_jax._identification.checks.validation import Validation, validate, validation_fault
 from rhpg_jax._identification.delays import Delays, guess_delays, shift_inputs, with_delay_states
 from rhpg_jax._identification.estimate import Estimate, TooFewSteps, estimate_model, plausible_models, refit
-from rhpg_jax._identification.excitation import SameRow, excitation_fault, explain_same_row
 from rhpg_jax._identification.fitted_model import FittedModel
 from rhpg_jax._identification.log import Experiment, Log, experiments_of
 from rhpg_jax._identification.signals import Scaling, make_batches, measure_scaling
 from rhpg_jax._identification.tuning import TUNING
-from rhpg_jax._identification.validation import Validation, validate, validation_fault
 from rhpg_jax._lti.lqg import InnovationModel
 from rhpg_jax._status import Status
 

@@ -77,9 +77,9 @@ def estimate_model(
     scaling = measure_scaling(records)
     batches = make_batches(records, scaling)
     if order == "auto":
-        fit = _choose_order(_first_models(batches, range(1, highest_order + 1), feedthrough), batches, feedthrough)
+        fit = _choose_order(batches, highest_order, feedthrough)
     else:
-        fit = refine(_first_models(batches, range(order, order + 1), feedthrough)[order], batches, feedthrough)
+        fit = _fit_order(batches, order, feedthrough)
     return _conclude(fit, batches, scaling, feedthrough)
 
 
@@ -136,25 +136,58 @@ def _first_models(batches: Sequence[Batch], orders: range, feedthrough: bool) ->
     return fits
 
 
-def _choose_order(first: dict[int, Likelihood], batches: Sequence[Batch], feedthrough: bool) -> Likelihood:
+def _fit_order(batches: Sequence[Batch], order: int, feedthrough: bool) -> Likelihood:
+    """The better of two starts: the first model of that order, and that of one state less with a slow mode."""
+    best = refine(_first_models(batches, range(order, order + 1), feedthrough)[order], batches, feedthrough)
+    if order == 1:
+        return best
+    lower = _stable_start(reduce_order(best, batches, order - 1, feedthrough), batches, best.noise_factor)
+    lower = refine(lower, batches, feedthrough, best.deviance)
+    rival = _stable_start(_with_slow_mode(lower), batches, lower.noise_factor)
+    return min(best, refine(rival, batches, feedthrough, best.deviance), key=lambda fit: fit.deviance)
+
+
+def _choose_order(batches: Sequence[Batch], highest_order: int, feedthrough: bool) -> Likelihood:
     """Refine the first models from the lowest order up, for as long as BIC falls. Then try to do with fewer states."""
 
     def bic(fit: Likelihood) -> float:
         return _bic(fit, batches, feedthrough)
 
     def better_of(best: Likelihood, rival: Likelihood) -> Likelihood:
-        to_beat = rival.deviance - (bic(rival) - bic(best))
-        return min(best, refine(rival, batches, feedthrough, to_beat), key=bic)
+        nearly_exact = np.linalg.norm(best.noise_factor, 2) < TUNING.nearly_exact
+        higher = len(rival.model.A) > len(best.model.A)
+        target = bic(best) - TUNING.tenfold_gain * count_steps(batches) * (nearly_exact and higher)
+        rival = refine(rival, batches, feedthrough, to_beat=rival.deviance - (bic(rival) - target))
+        return rival if bic(rival) < target else best
 
+    first = _first_models(batches, range(1, highest_order + 1), feedthrough)
     best = min(first.values(), key=bic)
     for order in first:
         if order - len(best.model.A) <= TUNING.orders_without_gain:
             best = better_of(best, first[order])
+    if len(best.model.A) < highest_order:
+        best = better_of(best, _stable_start(_with_slow_mode(best), batches, best.noise_factor))
     for order in range(len(best.model.A) - 1, 0, -1):
         if len(best.model.A) - order <= TUNING.orders_without_gain:
             reduced = reduce_order(best, batches, order, feedthrough)
             best = better_of(best, _stable_start(reduced, batches, best.noise_factor))
     return best
+
+
+def _with_slow_mode(fit: Likelihood) -> InnovationModel:
+    """The same model with one more state, which is slow, and which its zero nearly cancels.
+
+    A filter that is slower than the VARX model is long leaves no trace in the first models, so it needs this start.
+    """
+    model = fit.model
+    A = np.pad(model.A, (0, 1))
+    A[-1, -1] = TUNING.slow_pole
+    # The state has about unit variance, and it moves the filter's pole by half its distance from 1.
+    size = np.sqrt((1 - TUNING.slow_pole) / len(model.C))
+    B = np.pad(model.B, ((0, 1), (0, 0)))
+    L = np.vstack([model.L, size * np.linalg.inv(fit.noise_factor).sum(axis=0)])
+    C = np.column_stack([model.C, size / 2 * fit.noise_factor.sum(axis=1)])
+    return InnovationModel(A, B, C, model.D, L, np.append(model.drift, 0), model.offset)
 
 
 def _bic(fit: Likelihood, batches: Sequence[Batch], feedthrough: bool) -> float:

@@ -15,10 +15,12 @@ from rhpg_jax._lti.lqg import InnovationModel
 def refine(fit: Likelihood, batches: Sequence[Batch], feedthrough: bool, to_beat: float = np.inf) -> Likelihood:
     """Levenberg-Marquardt steps, until the deviance stops falling, or falls too slowly to get below `to_beat`."""
     damping = TUNING.first_damping
-    for _ in range(TUNING.most_iterations):
+    for iteration in range(TUNING.most_iterations):
         better, damping = _take_step(fit, batches, feedthrough, damping)
         gain, fit = fit.deviance - better.deviance, better
-        if gain < TUNING.converged_deviance or fit.deviance - TUNING.patience * gain > to_beat:
+        slow = gain < TUNING.converged_deviance or fit.deviance - TUNING.patience * gain > to_beat
+        held_back = gain > 0 and damping > TUNING.first_damping and iteration < TUNING.damped_iterations
+        if slow and not held_back:
             break
     return fit
 

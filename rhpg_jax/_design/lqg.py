@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from rhpg_jax._controllers import loop
+from rhpg_jax._controllers.controller import Controller
 from rhpg_jax._controllers.labels import Labels
 from rhpg_jax._controllers.lqg import lqg_controller
 from rhpg_jax._core import checks
@@ -63,7 +64,7 @@ def lqg(model: FittedModel, Q: Numbers, R: Numbers, *, integral: Numbers | None 
         regulator = _constant_input(model)
     controller = lqg_controller(plant, regulator, labels)
 
-    share = loop.stable_share(controller, plausible_plants(model))
+    share = _stable_share(controller, model)
     stabilizes = loop.spectral_radius(controller, model) < 1
     robust = stabilizes and share >= TUNING.least_stable_share
     status = model.status if not model.ok else Status.OK if robust else Status.NOT_ROBUST
@@ -83,6 +84,15 @@ def lqg(model: FittedModel, Q: Numbers, R: Numbers, *, integral: Numbers | None 
         stable_share=share,
         note=note,
     )
+
+
+def _stable_share(controller: Controller, model: FittedModel) -> float:
+    """Of the plausible models. Where the outputs drift by themselves, a loop need only be no worse than that drift."""
+    matrices, stable = controller.state_space(), []
+    for plant in plausible_plants(model):
+        radius = loop.input_sensitivity(matrices, plant).spectral_radius()
+        stable.append(radius < 1 + model._drift_rate)
+    return float(np.mean(stable))
 
 
 def _weight(name: str, value: Numbers, size: int, signal: str, *, definite: bool = False) -> np.ndarray:

@@ -9,9 +9,10 @@ import numpy as np
 from rhpg_jax._core import checks
 from rhpg_jax._identification import varx
 from rhpg_jax._identification.checks.excitation import SameRow, excitation_fault, explain_same_row
+from rhpg_jax._identification.checks.plausibility import draw_varx_coefficients, drift_rate, with_fading_drift
 from rhpg_jax._identification.checks.validation import Validation, validate, validation_fault
 from rhpg_jax._identification.delays import Delays, guess_delays, shift_inputs, with_delay_states
-from rhpg_jax._identification.estimate import Estimate, TooFewSteps, estimate_model, plausible_models, refit
+from rhpg_jax._identification.estimate import Estimate, TooFewSteps, estimate_model, refit
 from rhpg_jax._identification.fitted_model import FittedModel
 from rhpg_jax._identification.log import Experiment, Log, experiments_of
 from rhpg_jax._identification.signals import Scaling, make_batches, measure_scaling
@@ -61,6 +62,18 @@ def fit(
     order = _checked_order(order)
     if feedthrough not in (None, True, False):
         raise ValueError(f"feedthrough must be True, False or None, but it is {feedthrough!r:.60}.")
+    try:
+        return _fit_logs(logs, order, feedthrough)
+    except TooFewSteps:
+        lengths = [len(experiment.u) for item in logs for experiment in experiments_of(item)]
+        unbroken = f", of which at most {max(lengths)} are unbroken" * (len(lengths) > 1)
+        raise ValueError(
+            f"There are too few rows to fit a model and to test it: {sum(lengths)}{unbroken}. Record some hundreds "
+            "in a row, with many changes of each input."
+        ) from None
+
+
+def _fit_logs(logs: Sequence[Log], order: int | Literal["auto"], feedthrough: bool | None) -> FittedModel:
     parts = _hold_out(logs)
     experiments = [part.experiment for part in parts]
     training = _at_most([Experiment(u[:split], y[:split]) for (u, y), split in parts if split > 1])
@@ -78,9 +91,12 @@ def fit(
 
     estimate = refit(estimate, shift_inputs(experiments, delays, max(delays)))
     scaling = measure_scaling(experiments)
-    model = with_delay_states(estimate.model, delays, scaling.u_spread)
-    u0, y0 = _operating_point(estimate.model, scaling)
-    draws = plausible_models(estimate, TUNING.plausible_models, np.random.default_rng(0))
+    rng = np.random.default_rng(0)
+    rate = drift_rate(estimate, rng) if validation.horizon is None else 0.0
+    undelayed = with_fading_drift(estimate.model, rate)
+    model = with_delay_states(undelayed, delays, scaling.u_spread)
+    u0, y0 = _operating_point(undelayed, scaling, drifts=rate > 0)
+    draws = TUNING.plausible_models if len(model.A) <= TUNING.highest_given_order else TUNING.plausible_large_models
     return FittedModel(
         *model[:5],
         u0=u0,
@@ -94,7 +110,8 @@ def fit(
         horizon=validation.horizon,
         status=status,
         message=message,
-        _plausible=np.array([np.block([[draw.A, draw.B], [draw.C, draw.D]]) for draw in draws]),
+        _plausible=draw_varx_coefficients(estimate, draws, rng),
+        _drift_rate=rate,
         _held_out=np.hstack([*map(np.concatenate, zip(*held_out, strict=True)), np.concatenate(validation.simulated)]),
         _held_out_gaps=tuple(np.cumsum([len(part.u) for part in held_out])[:-1].tolist()),
     )
@@ -161,17 +178,8 @@ def _short_windows(experiments: Sequence[Experiment]) -> varx.Windows:
     batches = make_batches(experiments, measure_scaling(experiments))
     lag = min(varx.longest_lag(batches), TUNING.excitation_lag)
     if not lag:
-        raise _too_short(experiments)
+        raise TooFewSteps
     return varx.compress_windows(batches, lag)
-
-
-def _too_short(experiments: Sequence[Experiment]) -> TooFewSteps:
-    lengths = [len(experiment.u) for experiment in experiments]
-    unbroken = f", of which at most {max(lengths)} are unbroken," * (len(lengths) > 1)
-    return TooFewSteps(
-        f"{sum(lengths)} rows{unbroken} are too few to fit a model and to test it. Record some hundreds in a row, with "
-        "many changes of each input."
-    )
 
 
 def _choose_delays(
@@ -185,7 +193,10 @@ def _choose_delays(
 
     def bic(delays: Delays) -> float:
         if delays not in tried:
-            tried[delays] = _estimate_shifted(training, delays, skip, order, feedthrough)
+            # A neighbour that needs more states than the first guess is no better, so its search can be short.
+            first = tried.get(guess) if any(delays) else None
+            highest = TUNING.highest_order if first is None else first.order + 1
+            tried[delays] = _estimate_shifted(training, delays, skip, order, highest, feedthrough)
         estimate = tried[delays]
         return np.inf if estimate is None else estimate.bic
 
@@ -196,7 +207,7 @@ def _choose_delays(
     if (estimate := tried[best]) is not None:
         return best, estimate
     if order == "auto":
-        raise _too_short(training)
+        raise TooFewSteps
     raise ValueError(
         f"order={order} is too high for this log: it takes more rows, and at most {TUNING.highest_given_order} states "
         'besides those of the delays. Give a lower order, or "auto".'
@@ -209,7 +220,12 @@ def _neighbours(delays: Delays, longest: int) -> list[Delays]:
 
 
 def _estimate_shifted(
-    training: Sequence[Experiment], delays: Delays, skip: int, order: int | Literal["auto"], feedthrough: bool
+    training: Sequence[Experiment],
+    delays: Delays,
+    skip: int,
+    order: int | Literal["auto"],
+    highest: int,
+    feedthrough: bool,
 ) -> Estimate | None:
     """None if the order leaves no room for these delays, or the data none for the order."""
     if order != "auto":
@@ -217,7 +233,9 @@ def _estimate_shifted(
         if not 1 <= order <= TUNING.highest_given_order:
             return None
     with contextlib.suppress(TooFewSteps):
-        return estimate_model(shift_inputs(training, delays, skip), order, feedthrough=feedthrough)
+        return estimate_model(
+            shift_inputs(training, delays, skip), order, highest_order=highest, feedthrough=feedthrough
+        )
     return None
 
 
@@ -232,7 +250,7 @@ def _held_out_experiments(
             logged.append(Experiment(u[start:], y[start:]))
             shifted += shift_inputs([Experiment(u, y)], delays, start)
     if not logged:
-        raise _too_short([part.experiment for part in parts])
+        raise TooFewSteps
     return logged, shifted
 
 
@@ -258,11 +276,13 @@ def _verdict(
     return status, " ".join(sentences)
 
 
-def _operating_point(model: InnovationModel, scaling: Scaling) -> tuple[np.ndarray, np.ndarray]:
+def _operating_point(model: InnovationModel, scaling: Scaling, *, drifts: bool) -> tuple[np.ndarray, np.ndarray]:
     """u0 and y0: the equilibrium that is nearest to the log's means. A mean that is nearly zero counts as zero."""
     means, spreads = np.append(scaling.u_mean, scaling.y_mean), np.append(scaling.u_spread, scaling.y_spread)
     target = np.where(np.abs(means) < TUNING.negligible_mean * spreads, 0, means)
     (n, m), u_target = model.B.shape, target[: len(scaling.u_mean)]
+    if drifts:  # the plant has no one equilibrium, and the model's is wherever the drift would end
+        return u_target, target[m:]
     # The unknowns are x and (u - its target) / its spread. The equilibria are one solution plus the null space.
     balance = np.hstack([model.A - np.eye(n), model.B * scaling.u_spread])
     solution = np.linalg.lstsq(balance, -model.drift - model.B @ u_target)[0]

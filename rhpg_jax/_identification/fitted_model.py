@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rhpg_jax._identification.checks.plausibility import varx_plant
 from rhpg_jax._identification.delays import with_delay_states
 from rhpg_jax._lti.lqg import InnovationModel
 from rhpg_jax._status import Status
@@ -64,7 +65,8 @@ class FittedModel:
     horizon: int | None
     status: Status
     message: str
-    _plausible: np.ndarray  # (draws, k + p, k + m) the matrices [A B; C D] of plausible models, without delay states
+    _plausible: np.ndarray  # (draws, lags, p, m + p) the coefficients of plausible VARX models, without the delays
+    _drift_rate: float  # a loop that grows by less than this a step only shares the plant's own drift
     _held_out: np.ndarray  # (T, m + 2p) the columns of `HeldOut`, side by side
     _held_out_gaps: tuple[int, ...]  # the rows at which another part starts
 
@@ -96,10 +98,6 @@ class FittedModel:
 
 
 def plausible_plants(model: FittedModel) -> list[InnovationModel]:
-    """The models that the data leave plausible, with their delays but with no noise and no operating point."""
-    n, (p, m), plants = model.order - sum(model.delays), model.D.shape, []
-    for matrices in model._plausible:
-        (A, B), (C, D) = (np.hsplit(rows, [n]) for rows in np.vsplit(matrices, [n]))
-        plant = InnovationModel(A, B, C, D, np.zeros((n, p)), np.zeros(n), np.zeros(p))
-        plants.append(with_delay_states(plant, model.delays, np.ones(m)))
-    return plants
+    """The models that the data leave plausible, with their delays but with no operating point."""
+    units = np.ones(len(model.inputs))
+    return [with_delay_states(varx_plant(draw), model.delays, units) for draw in model._plausible]

@@ -30,12 +30,20 @@ class Tuning(NamedTuple):
     orders_without_gain: int = 2
     # The subspace method's models are rougher and cheaper than refined ones, so it looks further.
     first_orders_without_gain: int = 6
+    # Innovations below this share of the outputs' spread are a simulator's slight nonlinearity, which ever more states
+    # would mimic. A higher order must then cut them tenfold, as a true state does: that is this much deviance a step.
+    nearly_exact: float = 1e-4
+    tenfold_gain: float = 4.6
+    # The start for a mode that the VARX model misses. Its time constant of 100 steps is a few times the longest lag.
+    slow_pole: float = 0.99
 
     # A refinement ends once a step lowers -2 log likelihood by less than this: a fraction of one standard error.
     converged_deviance: float = 0.2
     most_iterations: int = 40
     # A model of another order is given up once this many steps like its last would not make it the best.
     patience: int = 10
+    # A rough start needs a few damped steps, whose small gains say nothing of what is to come.
+    damped_iterations: int = 3
     # Levenberg-Marquardt damping, relative to the diagonal: at the start, and the range in which a step is sought.
     first_damping: float = 1e-6
     least_damping: float = 1e-13
@@ -96,7 +104,21 @@ class Tuning(NamedTuple):
 
     # With this many draws, a share of 95% has a standard error of 1.5%.
     plausible_models: int = 200
+    # The check of a loop grows as the cube of its order, so a model with a long delay gets fewer.
+    plausible_large_models: int = 40
     least_stable_share: float = 0.95
+    # The plausible VARX models must remember more than the controller that made the log, or its input stands in for
+    # older outputs and seems well known. With half this lag, weakly excited loops passed that were in truth unstable;
+    # with twice, short logs failed that were good.
+    plausible_lag: int = 20
+    # In multiples of the fitted model's largest weight of an input, which a poor log can make several times too small.
+    input_prior_width: float = 3.0
+    # A pole at 1 is estimated to within this many times 1 / steps, in 19 logs of 20 (Dickey and Fuller).
+    drift_pole_error: float = 14.0
+    # In a log so short that this error is larger, a drift cannot be told from a plant that is unstable.
+    largest_drift_rate: float = 0.02
+    # The input reaches a mode if its effect on it is this many standard errors from zero.
+    reach_errors: float = 3.0
 
 
 TUNING = Tuning()

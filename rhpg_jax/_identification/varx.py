@@ -8,7 +8,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from rhpg_jax._identification.signals import Batch
 from rhpg_jax._identification.tuning import TUNING
-from rhpg_jax._lti.lqg import InnovationModel
 
 _CHUNK = 4096  # windows that are factorised at a time, so that memory does not grow with the data
 
@@ -115,24 +114,6 @@ def lag_criteria(
 def log_determinant(residuals: np.ndarray) -> float:
     """Of residuals' residuals, with no loss of digits by squaring."""
     return 2 * float(np.log(np.linalg.svd(residuals, compute_uv=False)).sum())
-
-
-def draw_models(
-    windows: Windows, lag: int, feedthrough: bool, count: int, rng: np.random.Generator
-) -> list[InnovationModel]:
-    """VARX models from the normal distribution of the regression's errors, with lag p states each."""
-    m, p = windows.m, windows.p
-    factor = compress(np.hstack([windows.given(feedthrough), windows.past(lag), windows.y]))
-    noise_factor = factor[-p:, -p:] / np.sqrt(windows.rows - len(factor))
-    errors = rng.standard_normal((count, len(factor) - p, p)) @ noise_factor
-    models = []
-    for coefficients in np.linalg.solve(factor[:-p, :-p], factor[:-p, -p:] + errors):
-        given, past = np.split(coefficients, [1 + m * feedthrough])
-        on_inputs, L = np.hsplit(past.reshape(lag, m + p, p).swapaxes(1, 2).reshape(lag * p, m + p), [m])
-        C, D, offset = np.eye(p, lag * p), given[1:].T if feedthrough else np.zeros((p, m)), given[0]
-        # The observer form: block k of the state is the past's share in the prediction of y[t + k].
-        models.append(InnovationModel(np.eye(lag * p, k=p) + L @ C, on_inputs + L @ D, C, D, L, L @ offset, offset))
-    return models
 
 
 def lag_by_aic(windows: Windows, feedthrough: bool) -> int:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from rhpg_jax._methods.common import tolerances
@@ -72,7 +72,8 @@ class Design(NamedTuple):
 
     def blank(self) -> "Fit":
         n, k = self.problem.n, self.input_terms + self.watched + 1
-        return Fit(*(jnp.zeros(shape, self.problem.dtype) for shape in [self.terms, (k, k), (), n, (n, n), 3, (), ()]))
+        shapes = [self.terms, (k, k), (), n, (n, n), 3, (), (), ()]
+        return Fit(*(jnp.zeros(shape, self.problem.dtype) for shape in shapes))
 
 
 class Fit(NamedTuple):
@@ -86,6 +87,7 @@ class Fit(NamedTuple):
     quartic_test: Array  # (3,) the sums of a score test for a quartic term; see `higher_order_share`
     input_noise_share: Array  # the share of the residual's variance that is due to the exploration
     constant_leverage: Array  # near 1 if x0 keeps to a sphere or the like, so that a constant passes for a cost of x0
+    state_rounding: Array  # one rounding of x0, as a share of its scatter, in the state where that is largest
 
     def matrix(self, design: Design) -> Array:
         """(m + states, m + states) H."""
@@ -98,11 +100,6 @@ class Fit(NamedTuple):
     def state_weight(self, design: Design) -> Array:
         """(states, states) the part of H that weighs x0 - centre."""
         return take(self.coefficients, design.positions[design.problem.m :, design.problem.m :])
-
-    def blocks(self, design: Design) -> tuple[Array, Array, Array]:
-        """H_ee (m, m), H_ex (m, states) and H_xx (states, states)."""
-        H, m = self.matrix(design), design.problem.m
-        return H[:m, :m], H[:m, m:], H[m:, m:]
 
     def value(self, design: Design) -> Array:
         """The size of the mean cost that the scatter of x0 accounts for."""
@@ -138,14 +135,23 @@ def fit_block(
     problem = design.problem
     eta = stream.channel(PERTURBATIONS).uniform((design.queries, problem.m), problem.dtype)
     x0, costs = oracle.sample(stream, gain, matmul(eta, spread.T))
-    centre = jnp.zeros(problem.n, problem.dtype)
+    centre, rounding = jnp.zeros(problem.n, problem.dtype), jnp.asarray(jnp.finfo(problem.dtype).eps)
     if problem.affine:
         centre = jnp.append(x0[:, :-1].mean(axis=0), centre[-1])
         centre = centre if earlier is None else jnp.where(earlier.scatter[-1, -1] > 0, earlier.centre, centre)
-        x0 -= centre[None]
+        rounding, x0 = _state_rounding(x0[:, :-1], problem), x0 - centre[None]
     fit_costs = _fit_exact_costs if problem.exact else _fit_observed_costs
     fit = fit_costs(design, jnp.vstack([eta.T, x0.T[: design.states]]), costs)
-    return fit._replace(centre=centre, scatter=x0.T @ x0 / design.queries)
+    return fit._replace(centre=centre, scatter=x0.T @ x0 / design.queries, state_rounding=rounding)
+
+
+def _state_rounding(x0: Array, problem: Description) -> Array:
+    """For x0 (queries, n). Plain Python may hand float32 observations to a solver in float64."""
+    eps = jnp.asarray(jnp.finfo(x0.dtype).eps)
+    if problem.on_host:
+        is_float32 = (lax.reduce_precision(x0, exponent_bits=8, mantissa_bits=23) == x0).all()
+        eps = jnp.where(is_float32, float(np.finfo(np.float32).eps), eps)
+    return eps * jnp.sqrt(largest((x0**2).mean(axis=0) / x0.var(axis=0)))
 
 
 class _Regression(NamedTuple):
@@ -280,16 +286,18 @@ def optimize(design: Design, fit: Fit, spread: Array, blocks: Array) -> Optimum:
 
 
 def rebalance(
-    design: Design, fit: Fit, spread: Array, floor: ArrayLike = 0.0, ratio: ArrayLike = 1.0
+    design: Design, fit: Fit, spread: Array, floor: ArrayLike = 0.0, ratio: ArrayLike = 1.0, noise: Array | None = None
 ) -> tuple[Array, Array]:
     """A spread whose exploration costs `ratio` times as much as x0 and the noise, and whether `spread` was near it.
 
     This is what makes the methods blind to the units of the inputs and of the cost. A cost below `floor` is zero.
+    The `noise` is the fit's residual unless it is given.
     """
     curvatures, directions = eigh(fit.curvature(design))
     least = curvature_resolution(design, fit)
     resolved = jnp.abs(curvatures) > least
-    target = ratio * (fit.value(design) + tolerances.RESIDUAL_MULTIPLE * fit.residual + floor) / design.problem.m
+    noise = fit.residual if noise is None else noise
+    target = ratio * (fit.value(design) + tolerances.RESIDUAL_MULTIPLE * noise + floor) / design.problem.m
     factors = target / jnp.where(resolved, jnp.abs(curvatures), least * tolerances.UNRESOLVED_SHARE)
     leeway = tolerances.BALANCE_FACTOR
     if design.problem.exact and design.states:

@@ -18,7 +18,8 @@ of three files. Each has the named phases of its search for the horizon, and one
     simulated_costs   any other problem, without a budget
     noisy_costs       any problem, with a budget of `queries`
 
-`plan` has the records that pass between the steps, and `tuning` every constant, with its reason.
+`game` changes the plan where a disturbance plays against the controller. `plan` has the records that pass between the
+steps, and `tuning` every constant, with its reason.
 """
 
 import dataclasses
@@ -32,7 +33,15 @@ from rhpg_jax._core.pytree import frozen, is_traced, select
 from rhpg_jax._core.types import AnyArray, Numbers
 from rhpg_jax._methods.common.quadratic import Fit, first_spread, fit_block, is_degenerate, uncentred, unknowns
 from rhpg_jax._methods.common.settings import check_sigma_fits, checked_sigma, settings_status
-from rhpg_jax._methods.least_squares import budget, exact_costs, noisy_costs, simulated_costs, status_rules, tuning
+from rhpg_jax._methods.least_squares import (
+    budget,
+    exact_costs,
+    game,
+    noisy_costs,
+    simulated_costs,
+    status_rules,
+    tuning,
+)
 from rhpg_jax._methods.least_squares.estimate import Estimate, estimate_optimum
 from rhpg_jax._methods.least_squares.exploration import StageData, add_block, no_data
 from rhpg_jax._methods.least_squares.plan import (
@@ -59,6 +68,7 @@ class _State(NamedTuple):
     previous: Estimate
     quota: Quota
     added_cost: AddedCost | None
+    lost_saddle: Array
 
 
 @frozen
@@ -106,6 +116,8 @@ class LeastSquares(Method[LeastSquaresPlan, Memory, _State]):
         if self.queries is not None:
             make_plan = noisy_costs.make_plan
         plan = make_plan(problem, open_horizon=horizon is None, fixed_sigma=self.sigma is not None)
+        if problem.maximizers:
+            plan = game.as_game(plan)
         least = budget.least_queries(plan.design, horizon)
         if self.queries is not None and not is_traced(self.queries) and self.queries < least:
             raise ValueError(f"queries must be at least {least:,} for this problem, but it is {self.queries}.")
@@ -121,7 +133,7 @@ class LeastSquares(Method[LeastSquaresPlan, Memory, _State]):
     def _begin(self, memory: Memory, stage: LeastSquaresStage) -> tuple[_State, Report]:
         plan = stage.plan
         data, quota = no_data(memory.exploration, memory.fit), plan.quota(memory, stage, self._settings(plan))
-        state = _State(data, memory.gain, memory.previous, quota, plan.added_cost(memory, stage))
+        state = _State(data, memory.gain, memory.previous, quota, plan.added_cost(memory, stage), memory.lost_saddle)
         status = first_fault((_is_out_of_queries(state), Status.NOT_CONVERGED))
         return state, Report(uncentred(state.gain, data.fit.centre, plan.problem), jnp.int32(0), status, jnp.zeros(()))
 
@@ -150,7 +162,7 @@ class LeastSquares(Method[LeastSquaresPlan, Memory, _State]):
             queries=spent.queries,
             simulated_steps=spent.steps,
         )
-        conclusion = plan.confirm_status(conclusion, result, stage)
+        memory, conclusion = plan.review(memory, conclusion, result, stage)
         memory = plan.keep_books(memory, result, conclusion, stage)._replace(
             gain=result.gain,
             previous=select(result.usable, result.estimate, memory.previous),
@@ -186,6 +198,7 @@ def _status_of_block(block: Fit, state: _State, problem: Description) -> Array:
     has_overflowed = ~all_finite(block.residual) if problem.exact else jnp.isnan(block.residual)
     return first_fault(
         (is_degenerate(block.scatter), Status.DEGENERATE_X0),
+        (has_overflowed & state.lost_saddle, Status.GAMMA_TOO_SMALL),
         (has_overflowed, status_rules.status_of_overflow(problem)),
         (_is_out_of_queries(state), Status.NOT_CONVERGED),
     )

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rhpg_jax._methods.common.quadratic import Design
-from rhpg_jax._methods.least_squares import noise_test, tuning
+from rhpg_jax._methods.least_squares import status_rules, tuning
 from rhpg_jax._methods.least_squares.estimate import Estimate
 from rhpg_jax._methods.least_squares.exploration import StageData
 from rhpg_jax._methods.least_squares.plan import LeastSquaresStage, Memory, Quota, Settings, Spending, StageResult
@@ -81,5 +81,7 @@ def spent_after(memory: Memory, data: StageData, stage: LeastSquaresStage) -> Sp
 
 def _blocks_left(spent: Spending, queries: Array, design: Design) -> Array:
     """The stability check and the test for noise are paid for first."""
-    reserve = design.problem.check_episodes + noise_test.QUERIES * noise_test.may_hide_noise(design.problem)
+    reserve = design.problem.check_episodes + status_rules.NOISE_TEST_QUERIES * status_rules.may_hide_noise(
+        design.problem
+    )
     return (queries - reserve - spent.queries) // design.queries

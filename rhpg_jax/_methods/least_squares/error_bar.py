@@ -61,8 +61,8 @@ def add_excess_cost(excess: Array, design: Design, result: StageResult, steps: A
     """
     estimate, data = result.pooled, result.data
     curvature = congruence(data.fit.curvature(design), inverse(data.spread))
-    per_step = matmul((estimate.error**2).T, diagonal(curvature))
-    share = diagonal(congruence(curvature, estimate.gain)) / jnp.abs(diagonal(estimate.cost_matrix))
+    per_step = matmul((estimate.error**2).T, jnp.abs(diagonal(curvature)))
+    share = jnp.abs(diagonal(congruence(curvature, estimate.gain)) / diagonal(estimate.cost_matrix))
     share = jnp.clip(jnp.nan_to_num(share), tuning.LEAST_FORGETTING, 1 - tuning.LEAST_FORGETTING)
     forgotten = -jnp.expm1(steps * jnp.log1p(-share))
     return excess * (1 - forgotten) + per_step * forgotten / share

@@ -23,9 +23,11 @@ class Estimate(NamedTuple):
     value: Array  # the mean cost that the scatter of x0 accounts for
     value_error: Array
     state_errors: Array  # (varying,) of the cost matrix's diagonal
+    is_controller: Array | None = None  # (m, 1) in a game, the rows of the gain that are the answer, and so are judged
 
     def relative_parts(self, matrix: Array) -> Array:
         """(parts,) the relative size of a change (m, n) in the gain."""
+        matrix = _controller_rows(matrix, self.is_controller)
         if len(self.size) == 1:
             return norm(matrix)[None] / self.size
         return jnp.stack([norm(matrix[:, :-1]), norm(matrix[:, -1])]) / self.size
@@ -57,7 +59,16 @@ class Change(NamedTuple):
 def no_estimate(problem: Description) -> Estimate:
     m, n = problem.m, problem.n
     shapes = [(m, n), (m, n), 1 + problem.affine, (n, n), (), (), n - problem.affine]
-    return Estimate(*(jnp.zeros(shape, problem.dtype) for shape in shapes))
+    blank = Estimate(*(jnp.zeros(shape, problem.dtype) for shape in shapes))
+    return blank._replace(is_controller=_is_controller(problem))
+
+
+def _is_controller(problem: Description) -> Array | None:
+    return jnp.arange(problem.m)[:, None] < problem.m - problem.maximizers if problem.maximizers else None
+
+
+def _controller_rows(matrix: Array, is_controller: Array | None) -> Array:
+    return matrix if is_controller is None else jnp.where(is_controller, matrix, 0)
 
 
 def estimate_optimum(design: Design, data: StageData, explored_gain: Array) -> Estimate:
@@ -73,7 +84,9 @@ def estimate_optimum(design: Design, data: StageData, explored_gain: Array) -> E
         state_errors = errors[-1 - k : -1]
     else:
         state_errors = (errors[-1] + tuning.HIDDEN_RESIDUALS * fit.residual) / diagonal(scatter)
-    return Estimate(gain, error, _size_of(gain, value, design, data), cost_matrix, value, errors[-1], state_errors)
+    is_controller = _is_controller(design.problem)
+    size = _size_of(_controller_rows(gain, is_controller), value, design, data)
+    return Estimate(gain, error, size, cost_matrix, value, errors[-1], state_errors, is_controller)
 
 
 def _size_of(gain: Array, value: Array, design: Design, data: StageData) -> Array:

@@ -19,7 +19,6 @@ from rhpg_jax._methods.least_squares import (
     exploration,
     hold_length,
     horizon,
-    noise_test,
     status_rules,
     terminal_cost,
     tuning,
@@ -114,6 +113,10 @@ CLOSED_FORM_TRANSITIONS: Table = (
     Transition([GROW, JUMP],          is_fairly_small, JUMP,    jump),
     Transition([GROW, JUMP],          always,          GROW,    grow_fast),
 )
+GAME_TRANSITIONS: Table = (  # in closed form too, but fast growth would overshoot more often
+    *CLOSED_FORM_TRANSITIONS[:-1],
+    Transition([GROW, JUMP],          always,          GROW,    double),
+)
 # fmt: on
 
 
@@ -144,7 +147,9 @@ def decide_at_fixed_horizon(
 
 def _table_for(problem: Description) -> Table:
     """In float32, early jumps would gather too much rounding."""
-    return CLOSED_FORM_TRANSITIONS if not problem.stepwise and problem.dtype == jnp.float64 else TRANSITIONS
+    if problem.stepwise or problem.dtype != jnp.float64:
+        return TRANSITIONS
+    return GAME_TRANSITIONS if problem.maximizers else CLOSED_FORM_TRANSITIONS
 
 
 def _relative_error(result: StageResult) -> Array:
@@ -172,12 +177,13 @@ def make_plan(problem: Description, *, open_horizon: bool, fixed_sigma: bool) ->
         quota=budget.blocks_that_the_search_asks_for,
         added_cost=terminal_cost.add_nothing,
         exploration=exploration.rules_for(problem, fixed_sigma=fixed_sigma),
+        has_optimum=status_rules.has_minimum,
         lack_of_fit=status_rules.no_lack_of_fit,
         pool=estimate.keep_newest,
         has_enough=budget.has_played_all_and_ended_trials,
         decide=decide_at_open_horizon if open_horizon else decide_at_fixed_horizon,
         status_rules=status_rules.for_exact_costs(problem),
         find_safe_hold=hold_length.safe_hold_for_exact_costs if open_horizon else hold_length.hold_for_one_step,
-        confirm_status=noise_test.keep_status,
+        review=status_rules.keep_status,
         keep_books=keep_no_books,
     )

@@ -92,7 +92,7 @@ def notice_free_states(before: StageData, after: StageData, block: Fit, design: 
 def rescale_if_far_off(before: StageData, after: StageData, block: Fit, design: Design) -> StageData:
     """A first block whose exploration cost far too much or too little is put aside, and only rescales it."""
     exploration = after.exploration
-    spread, balanced = rebalance(design, after.fit, exploration.spread, exploration.cost_floor, exploration.ratio)
+    spread, balanced = _balanced_spread(design, after.fit, exploration)
     again = (before.blocks == 0) & ~balanced & (before.played < MAX_RESCALINGS)
     return select(again, after._replace(blocks=before.blocks, exploration=exploration._replace(spread=spread)), after)
 
@@ -137,6 +137,17 @@ def _end_trial(before: StageData, block: Fit, helped: Array) -> StageData:
     return select(helped, before._replace(fit=block, spread=tried.spread), before._replace(exploration=restored))
 
 
+def _balanced_spread(design: Design, fit: Fit, exploration: Exploration) -> tuple[Array, Array]:
+    """Exploration must outdo the noise, but not the part that it causes itself, or each would raise the other for ever.
+
+    That happens where noise multiplies the input, or the plant is not linear. An `LQR`'s noise is only added.
+    """
+    noise = fit.residual
+    if not design.problem.linear:
+        noise *= jnp.sqrt(jnp.clip(1 - fit.input_noise_share, 0, 1))
+    return rebalance(design, fit, exploration.spread, exploration.cost_floor, exploration.ratio, noise)
+
+
 def _shrunk(exploration: Exploration) -> Exploration:
     return exploration._replace(spread=exploration.spread / tuning.SHRINK, ratio=exploration.ratio / tuning.SHRINK**2)
 
@@ -166,7 +177,7 @@ def keep_spread(data: StageData, ratio: Array, design: Design) -> Exploration:
 def rescale_spread(data: StageData, ratio: Array, design: Design) -> Exploration:
     """Where episodes ended early however small the exploration, it was not their cause, and it grows back."""
     kept = keep_spread(data, ratio, design)
-    spread, _ = rebalance(design, data.fit, data.spread, kept.cost_floor, ratio)
+    spread, _ = _balanced_spread(design, data.fit, kept._replace(spread=data.spread, ratio=ratio))
     restored = kept._replace(spread=kept.spread / tuning.MIN_RATIO**0.5, ratio=kept.ratio / tuning.MIN_RATIO)
     return select(data.ends_early, restored, kept._replace(spread=spread, ratio=ratio))
 

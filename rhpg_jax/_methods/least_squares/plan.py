@@ -49,6 +49,7 @@ class Memory(NamedTuple):
     previous: Estimate  # of the newest stage that was not dropped
     exploration: Exploration
     search: Search
+    lost_saddle: Array  # in a game: whether a stage has clearly had no saddle point
     # Exact costs without a budget need none of the rest.
     fit: Fit  # of the newest stage
     constant_cost: ConstantCost
@@ -66,6 +67,7 @@ def first_memory(design: Design, spread: Array) -> Memory:
         previous=no_estimate(design.problem),
         exploration=Exploration(spread, ratio=zero + 1, failed_trials=none, cost_floor=zero),
         search=start_search(design.problem),
+        lost_saddle=jnp.array(False),
         fit=design.blank(),
         constant_cost=ConstantCost(zero, zero, zero, zero, zero),
         step_cost=jnp.zeros((m + n, m + n), dtype),
@@ -144,6 +146,7 @@ class LeastSquaresPlan(Plan):
 
     # After each block.
     exploration: ExplorationRules
+    has_optimum: Callable[[Design, StageData], Array]
     lack_of_fit: Callable[[Design, StageData], Array]
     pool: Callable[[Estimate, Estimate], Estimate]
     has_enough: Callable[[StageResult, Quota, Settings], Array]
@@ -152,5 +155,5 @@ class LeastSquaresPlan(Plan):
     decide: Callable[[Memory, StageResult, LeastSquaresStage, Settings], Decision]
     status_rules: StatusRules
     find_safe_hold: Callable[[Decision, Memory, StageResult, LeastSquaresStage], SafeHold]
-    confirm_status: Callable[[Conclusion, StageResult, LeastSquaresStage], Conclusion]
+    review: Callable[[Memory, Conclusion, StageResult, LeastSquaresStage], tuple[Memory, Conclusion]]  # the status
     keep_books: Callable[[Memory, StageResult, Conclusion, LeastSquaresStage], Memory]

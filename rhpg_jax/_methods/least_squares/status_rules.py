@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from rhpg_jax._methods.common.quadratic import Design, curvature_resolution
+from rhpg_jax._methods.common.quadratic import Design, curvature_resolution, uncentred
 from rhpg_jax._methods.least_squares import horizon, terminal_cost, tuning
 from rhpg_jax._methods.least_squares.estimate import Estimate
 from rhpg_jax._methods.least_squares.exploration import StageData
@@ -18,7 +18,9 @@ from rhpg_jax._methods.least_squares.plan import (
     StatusRules,
 )
 from rhpg_jax._numerics.factorizations import is_positive_definite
-from rhpg_jax._numerics.linalg import all_finite
+from rhpg_jax._numerics.linalg import all_finite, norm
+from rhpg_jax._protocols.method import Conclusion
+from rhpg_jax._protocols.oracle import SIDE_QUERIES
 from rhpg_jax._protocols.description import Description
 from rhpg_jax._status import Status, first_fault
 
@@ -126,10 +128,14 @@ def higher_order_term(design: Design, data: StageData) -> Array:
 # What the rules read.
 
 
+def has_minimum(design: Design, data: StageData) -> Array:
+    return is_positive_definite(data.fit.curvature(design))
+
+
 def is_usable(plan: LeastSquaresPlan, data: StageData, estimate: Estimate) -> Array:
-    """Whether the stage has a fit with a minimum, which is close enough to the costs to build on."""
-    has_minimum = is_positive_definite(data.fit.curvature(plan.design)) & all_finite(estimate.gain)
-    return (data.blocks > 0) & has_minimum & (plan.lack_of_fit(plan.design, data) <= tuning.GROSS_LACK_OF_FIT)
+    """Whether the stage has a fit with an optimum, which is close enough to the costs to build on."""
+    has_gain = (data.blocks > 0) & plan.has_optimum(plan.design, data) & all_finite(estimate.gain)
+    return has_gain & (plan.lack_of_fit(plan.design, data) <= tuning.GROSS_LACK_OF_FIT)
 
 
 def assess_attempt(memory: Memory, result: StageResult, stage: LeastSquaresStage) -> horizon.Attempt:
@@ -168,7 +174,7 @@ def judge(
 def _is_clearly_concave(design: Design, data: StageData) -> Array:
     """Whether the cost falls as some input grows, by far more than the fit's error."""
     problem = design.problem
-    if problem.linear:  # its weights were checked
+    if problem.linear or problem.maximizers:  # the weights of the first were checked; for the second, see `game`
         return jnp.array(False)
     resolution = curvature_resolution(design, data.fit, data.blocks.astype(problem.dtype))
     margin = tuning.CONCAVE_MARGIN * resolution * np.eye(problem.m, dtype=problem.dtype)
@@ -179,5 +185,67 @@ def _rounding(memory: Memory, result: StageResult, stage: LeastSquaresStage) -> 
     """The largest residual that rounding explains. Each step's cost was rounded before the offset was taken off it."""
     design, fit = stage.plan.design, result.data.fit
     offsets = jnp.abs(terminal_cost.cost_offset(memory, stage)) * jnp.sqrt(stage.oracle.steps)
-    whole_cost = fit.typical_cost(design) + fit.constant(design) + offsets
-    return tuning.SUM_ROUNDINGS * jnp.finfo(whole_cost.dtype).eps * whole_cost
+    of_costs = jnp.finfo(fit.residual.dtype).eps * (fit.typical_cost(design) + fit.constant(design) + offsets)
+    # A state is rounded anew at every step, and a slow plant remembers each time.
+    of_states = fit.state_rounding * fit.typical_cost(design) * jnp.sqrt(stage.oracle.steps)
+    return tuning.SUM_ROUNDINGS * of_costs + tuning.STATE_ROUNDINGS * of_states
+
+
+# The test for noise that nobody declared. It plays a few episodes several times.
+
+_OFFSETS = (1, 0, -1, 1)  # of u0, in units of the exploration: up, level, down, and up again
+NOISE_TEST_QUERIES = tuning.NOISE_TEST_EPISODES * len(_OFFSETS)
+
+
+def may_hide_noise(problem: Description) -> bool:
+    """Only a simulator in plain Python can. One in JAX gets no random key unless it asks for it."""
+    return problem.on_host and not problem.noisy
+
+
+def shows_noise(costs: Array) -> Array:
+    """From the costs (episodes, 4) at the four offsets.
+
+    Either a repeat costs something else; or the seed fixes the noise, and then each episode's cost has the same
+    curvature in u0, which that of a nonlinear plant has not.
+    """
+    up, level, down, up_again = costs.T
+    curvatures, allowed = up + down - 2 * level, tuning.PARABOLA * norm(jnp.hypot(up - level, down - level))
+    return (norm(up - up_again) > allowed) | (norm(curvatures - curvatures.mean()) < allowed)
+
+
+def keep_status(
+    memory: Memory, conclusion: Conclusion, result: StageResult, stage: LeastSquaresStage
+) -> tuple[Memory, Conclusion]:
+    return memory, conclusion
+
+
+def look_for_noise(
+    memory: Memory, conclusion: Conclusion, result: StageResult, stage: LeastSquaresStage
+) -> tuple[Memory, Conclusion]:
+    """NOT_QUADRATIC becomes UNEXPECTED_NOISE if the test shows noise. No other status costs any queries."""
+    problem, oracle, fit = stage.problem, stage.oracle, result.data.fit
+    gain = uncentred(result.gain, fit.centre, problem)
+    if stage.plan.open_horizon:
+        oracle = oracle.ahead(gain, jnp.array(tuning.NOISE_TEST_STEPS - 1, problem.dtype), jnp.array(True))
+    episodes = jnp.repeat(jnp.arange(tuning.NOISE_TEST_EPISODES, dtype=jnp.int32), len(_OFFSETS))
+    signs = np.tile(_OFFSETS, tuning.NOISE_TEST_EPISODES).astype(problem.dtype)
+    offsets = signs[:, None] * result.data.spread.sum(axis=1)[None]
+
+    def test(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        tests_left, _ = state
+
+        def query(episode: Array, offset: Array) -> Array:
+            # The stream depends on the loop's state, so that the compiler cannot play the episode outside the loop.
+            stream = stage.stream.at(tests_left, 1 + episode).channel(SIDE_QUERIES)
+            return oracle.play(oracle.draw(stream), gain, offset, 0)[1]
+
+        return tests_left - 1, shows_noise(oracle.loops.map(query, episodes, offsets).reshape(-1, len(_OFFSETS)))
+
+    # A loop of one turn or none: under `vmap`, a `cond` would play the episodes in either case.
+    tests = (all_finite(fit.residual) & (conclusion.status == Status.NOT_QUADRATIC.value)).astype(jnp.int32)
+    _, is_noisy = stage.while_loop(lambda state: state[0] > 0, test, (tests, jnp.array(False)))
+    return memory, conclusion._replace(
+        status=jnp.where(is_noisy, Status.UNEXPECTED_NOISE.value, conclusion.status),
+        queries=conclusion.queries + NOISE_TEST_QUERIES * tests,
+        simulated_steps=conclusion.simulated_steps + NOISE_TEST_QUERIES * tests.astype(problem.dtype) * oracle.steps,
+    )

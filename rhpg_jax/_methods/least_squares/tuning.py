@@ -5,6 +5,9 @@
 MAX_SIZE = 100  # n + m: 5,050 unknowns, a few seconds and about a gigabyte for each stage
 TYPICAL_STAGES = 12  # of a run that chooses its horizon; only for forecasts
 
+# A game's search may wander before it nears the saddle point, so it gets this many stages. See `game`.
+GAME_STAGES = 128
+
 # ---- The queries in one block, as (a, b) in a d + b for d unknowns.
 
 EXACT_BLOCK = (1.1, 2)  # in float64, a few spare queries keep the regression well conditioned
@@ -22,6 +25,8 @@ GROSS_LACK_OF_FIT = 0.2
 MAX_DROPPED_STAGES = 6
 # Summing a rollout leaves a residual of up to this many roundings of its cost.
 SUM_ROUNDINGS = 100.0
+# A rounding of the state moves a cost, which is its square, by twice the share. Twice that leaves room for chance.
+STATE_ROUNDINGS = 4.0
 # A cost is blamed for having no minimum only if its curvature is negative by this many times the fit's resolution.
 CONCAVE_MARGIN = 3.0
 # A gain has no relative error if it is 0. One within this many roundings of 0, at the size where gains matter, is 0.

@@ -10,8 +10,9 @@ import numpy as np
 
 import rhpg_jax as rhpg
 from rhpg_jax._cli.tables import table
+from rhpg_jax._protocols.method import Method
 
-METHODS = {"least-squares": rhpg.LeastSquares(), "identify": rhpg.Identify()}
+METHODS: dict[str, Method] = {"least-squares": rhpg.LeastSquares(), "identify": rhpg.Identify()}
 
 
 def measure(path: Path, method: str) -> tuple[str, ...]:

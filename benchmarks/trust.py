@@ -3,12 +3,13 @@
 import argparse
 import collections
 import sys
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jax import Array
 from jax.tree_util import Partial
 
 import rhpg_jax as rhpg
@@ -50,15 +51,15 @@ def random_plant(rng: np.random.Generator, n: int, m: int) -> tuple[np.ndarray, 
     return A, B, Q, R
 
 
-def _step(A: Any, B: Any, drift: Any, shake: Any, x: Any, u: Any, key: Any = None) -> Any:
+def _step(A: Array, B: Array, drift: Array, shake: Array, x: Array, u: Array, key: Array | None = None) -> Array:
     return A @ x + B @ u + drift + (0 if key is None else shake * jax.random.normal(key, x.shape, x.dtype))
 
 
-def _cost(Q: Any, R: Any, bonus: Any, x: Any, u: Any) -> Any:
+def _cost(Q: Array, R: Array, bonus: Array, x: Array, u: Array) -> Array:
     return x @ Q @ x + u @ R @ u - bonus
 
 
-def _start(centre: Any, scale: Any, key: Any) -> Any:
+def _start(centre: Array, scale: Array, key: Array) -> Array:
     return centre + scale * jax.random.normal(key, scale.shape, scale.dtype)
 
 
@@ -71,7 +72,7 @@ def attempt(setup: Setup, seed: int) -> Outcome:
     A, B, K = A * x[:, None] / x, B * x[:, None] / u, K * u[:, None] / x
     Q, R, shake = money * Q / np.outer(x, x), money * R / np.outer(u, u), x * 10 ** rng.uniform(-4, -0.5)
     if setup.max_steps is None:
-        problem: Any = rhpg.LQR(A, B, Q, R, covariance=np.diag(x**2), process_noise=shake)
+        problem: rhpg.LQR | rhpg.Simulator = rhpg.LQR(A, B, Q, R, covariance=np.diag(x**2), process_noise=shake)
     else:
         drift, centre = B @ (0.1 * u * rng.normal(size=m)) * rng.integers(2), x * rng.normal(size=n) * rng.integers(2)
         parts = (_step, A, B, drift, shake), (_cost, Q, R, money[0] * rng.integers(2)), (_start, centre, x)

@@ -23,6 +23,7 @@ steps, and `tuning` every constant, with its reason.
 """
 
 import dataclasses
+import warnings
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -31,7 +32,7 @@ from jax import Array
 from rhpg_jax._core import checks
 from rhpg_jax._core.pytree import frozen, is_traced, select
 from rhpg_jax._core.types import AnyArray, Numbers
-from rhpg_jax._methods.common.quadratic import Fit, first_spread, fit_block, is_degenerate, uncentred, unknowns
+from rhpg_jax._methods.common.quadratic import Design, Fit, first_spread, fit_block, is_degenerate, uncentred, unknowns
 from rhpg_jax._methods.common.settings import check_sigma_fits, checked_sigma, settings_status
 from rhpg_jax._methods.least_squares import (
     budget,
@@ -42,7 +43,7 @@ from rhpg_jax._methods.least_squares import (
     status_rules,
     tuning,
 )
-from rhpg_jax._methods.least_squares.estimate import Estimate, estimate_optimum
+from rhpg_jax._methods.least_squares.estimate import estimate_optimum
 from rhpg_jax._methods.least_squares.exploration import StageData, add_block, no_data
 from rhpg_jax._methods.least_squares.plan import (
     LeastSquaresPlan,
@@ -59,13 +60,17 @@ from rhpg_jax._protocols.method import Conclusion, Method, Report, Start
 from rhpg_jax._protocols.oracle import AddedCost
 from rhpg_jax._status import Status, first_fault
 
+_ALTERNATIVES = (
+    "If the states can be seen, use Identify, which learns from every step. From costs alone, use TwoPoint or "
+    "OnePoint, whose steps cost O(n^2)."
+)
+
 
 class _State(NamedTuple):
     """Within one stage. Only `data` changes."""
 
     data: StageData
     gain: Array  # (m, n) the queries explore around it
-    previous: Estimate
     quota: Quota
     added_cost: AddedCost | None
     lost_saddle: Array
@@ -77,7 +82,8 @@ class LeastSquares(Method[LeastSquaresPlan, Memory, _State]):
 
     The cost-to-go is a quadratic form in (x0, u0) with d = (n+m)(n+m+1)/2 unknowns, so a little over d exact
     queries give a stage's optimal gain, with no step size. Without `horizon=`, the horizon grows until the
-    gain converges. A stage costs O(d^3), so n + m may be at most 100.
+    gain converges. A stage costs O(d^3), so n + m may be at most 100, and a
+    warning says beforehand if a run is likely to take many minutes.
 
     Args:
         queries: a budget for the whole run, for noisy costs. It is never exceeded, the error falls as
@@ -118,9 +124,9 @@ class LeastSquares(Method[LeastSquaresPlan, Memory, _State]):
         plan = make_plan(problem, open_horizon=horizon is None, fixed_sigma=self.sigma is not None)
         if problem.maximizers:
             plan = game.as_game(plan)
-        least = budget.least_queries(plan.design, horizon)
-        if self.queries is not None and not is_traced(self.queries) and self.queries < least:
-            raise ValueError(f"queries must be at least {least:,} for this problem, but it is {self.queries}.")
+        if not is_traced(self.queries):
+            _check_budget(self.queries, plan.design, horizon)
+            _warn_if_slow(self._expected_queries(plan, horizon), plan.design, horizon)
         return dataclasses.replace(plan, numbers_per_run=plan.design.numbers_in_use)
 
     def _init(self, plan: LeastSquaresPlan) -> Start[Memory]:
@@ -133,7 +139,7 @@ class LeastSquares(Method[LeastSquaresPlan, Memory, _State]):
     def _begin(self, memory: Memory, stage: LeastSquaresStage) -> tuple[_State, Report]:
         plan = stage.plan
         data, quota = no_data(memory.exploration, memory.fit), plan.quota(memory, stage, self._settings(plan))
-        state = _State(data, memory.gain, memory.previous, quota, plan.added_cost(memory, stage), memory.lost_saddle)
+        state = _State(data, memory.gain, quota, plan.added_cost(memory, stage), memory.lost_saddle)
         status = first_fault((_is_out_of_queries(state), Status.NOT_CONVERGED))
         return state, Report(uncentred(state.gain, data.fit.centre, plan.problem), jnp.int32(0), status, jnp.zeros(()))
 
@@ -189,8 +195,8 @@ def _play_and_fit_block(state: _State, stage: LeastSquaresStage) -> Fit:
 
 def _minimize(state: _State, plan: LeastSquaresPlan) -> StageResult:
     estimate = estimate_optimum(plan.design, state.data, state.gain)
-    pooled, usable = plan.pool(state.previous, estimate), status_rules.is_usable(plan, state.data, estimate)
-    return StageResult(state.data, estimate, pooled, usable, gain=jnp.where(usable, pooled.gain, state.gain))
+    usable = status_rules.is_usable(plan, state.data, estimate)
+    return StageResult(state.data, estimate, usable, gain=jnp.where(usable, estimate.gain, state.gain))
 
 
 def _status_of_block(block: Fit, state: _State, problem: Description) -> Array:
@@ -221,5 +227,21 @@ def _check_size(problem: Description) -> None:
     if size > tuning.MAX_SIZE:
         raise ValueError(
             f"LeastSquares handles n + m up to {tuning.MAX_SIZE}, but this problem has {size}, which means "
-            f"{unknowns(size):,} unknowns at each stage. Use TwoPoint or OnePoint, whose steps cost O(n^2)."
+            f"{unknowns(size):,} unknowns at each stage. {_ALTERNATIVES}"
+        )
+
+
+def _check_budget(queries: AnyArray | None, design: Design, horizon: int | None) -> None:
+    least = budget.least_queries(design, horizon)
+    if queries is not None and queries < least:
+        raise ValueError(f"queries must be at least {least:,} for this problem, but it is {queries}.")
+
+
+def _warn_if_slow(queries: int, design: Design, horizon: int | None) -> None:
+    seconds = budget.expected_seconds(design, queries, horizon)
+    if seconds > tuning.LONG_RUN_SECONDS:
+        warnings.warn(
+            f"LeastSquares may take {seconds / 60:,.0f} minutes or more for each run: it plays about {queries:,} "
+            f"episodes, and fits {design.terms:,} unknowns at each stage. {_ALTERNATIVES}",
+            stacklevel=2,
         )

@@ -85,3 +85,16 @@ def _blocks_left(spent: Spending, queries: Array, design: Design) -> Array:
         design.problem
     )
     return (queries - reserve - spent.queries) // design.queries
+
+
+# Before a run.
+
+
+def expected_seconds(design: Design, queries: int, horizon: int | None) -> float:
+    """Roughly how long one run of so many queries takes: its regressions, and its steps if Python plays them."""
+    problem = design.problem
+    seconds_per_query = 4 * design.terms**2 / tuning.FLOPS  # Householder's QR, with its basis formed
+    if problem.on_host:
+        steps = min(problem.max_steps, tuning.TYPICAL_ROLLOUT) if horizon is None else (horizon + 1) / 2
+        seconds_per_query += steps * tuning.HOST_STEP_SECONDS
+    return queries * seconds_per_query

@@ -24,7 +24,7 @@ def at_fixed_horizon(memory: Memory, result: StageResult) -> Array:
     """(m, n) parts 1 and 2."""
     estimate = result.estimate
     shares = memory.excess_cost[: len(estimate.state_errors)] / (estimate.state_costs + estimate.state_errors)
-    return jnp.hypot(result.pooled.error, _from_cost_errors(estimate.gain, shares))
+    return jnp.hypot(estimate.error, _from_cost_errors(estimate.gain, shares))
 
 
 def at_open_horizon(memory: Memory, result: StageResult, last_shift: Array, problem: Description) -> Array:
@@ -59,7 +59,7 @@ def add_excess_cost(excess: Array, design: Design, result: StageResult, steps: A
 
     An error E in a gain costs E'HE a step. A step forgets about the share of a state's cost that its input makes.
     """
-    estimate, data = result.pooled, result.data
+    estimate, data = result.estimate, result.data
     curvature = congruence(data.fit.curvature(design), inverse(data.spread))
     per_step = matmul((estimate.error**2).T, jnp.abs(diagonal(curvature)))
     share = jnp.abs(diagonal(congruence(curvature, estimate.gain)) / diagonal(estimate.cost_matrix))

@@ -49,7 +49,6 @@ class Change(NamedTuple):
     significant_gain: Array
     cost: Array
     significant_cost: Array  # of the mean cost or of any one state's
-    cost_fell: Array  # by more than a standard error
 
     @property
     def significant(self) -> Array:
@@ -121,25 +120,9 @@ def compare(old: Estimate, new: Estimate, fit: Fit) -> Change:
         significant_gain=largest(significant_gain) + unknown,
         cost=jnp.abs(cost) + unknown,
         significant_cost=jnp.maximum(jnp.abs(cost) - chance * cost_error, largest(states)) + unknown,
-        cost_fell=cost < -cost_error,
     )
 
 
 def significant_shift(old: Estimate, new: Estimate, errors: float = 1.0) -> Array:
     """(m, n) the size of each entry's change, less what that many of its standard errors explain."""
     return jnp.sqrt(jnp.maximum((new.gain - old.gain) ** 2 - errors**2 * (new.error**2 + old.error**2), 0))
-
-
-def pool(old: Estimate, new: Estimate) -> Estimate:
-    """`new`, with a gain that draws on `old` as far as the two agree. The least mean squared error sets the weight."""
-    variance, old_variance = total(new.error**2), total(old.error**2)
-    squared_bias = jnp.maximum(total((new.gain - old.gain) ** 2) - variance - old_variance, 0)
-    weight = variance / (variance + old_variance + tuning.POOLING_CAUTION * squared_bias)
-    weight = jnp.nan_to_num(jnp.where(old.size[0] > 0, weight, 0))
-    error = jnp.hypot((1 - weight) * new.error, weight * jnp.hypot(old.error, significant_shift(old, new)))
-    return new._replace(gain=new.gain + weight * (old.gain - new.gain), error=error)
-
-
-def keep_newest(old: Estimate, new: Estimate) -> Estimate:
-    """In place of `pool`, where each stage is to stand alone."""
-    return new

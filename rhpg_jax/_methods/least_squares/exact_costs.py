@@ -179,7 +179,6 @@ def make_plan(problem: Description, *, open_horizon: bool, fixed_sigma: bool) ->
         exploration=exploration.rules_for(problem, fixed_sigma=fixed_sigma),
         has_optimum=status_rules.has_minimum,
         lack_of_fit=status_rules.no_lack_of_fit,
-        pool=estimate.keep_newest,
         has_enough=budget.has_played_all_and_ended_trials,
         decide=decide_at_open_horizon if open_horizon else decide_at_fixed_horizon,
         status_rules=status_rules.for_exact_costs(problem),

@@ -54,8 +54,8 @@ def rules_for(problem: Description, *, fixed_sigma: bool) -> ExplorationRules:
         return ExplorationRules((notice_free_states, rescale_if_far_off), rescale_spread)
     if problem.noisy:
         return ExplorationRules((notice_free_states, rescale_if_far_off, shrink_if_ended_early), rescale_spread)
-    after_block = (notice_free_states, rescale_within_linear_range, shrink_if_ended_early, try_less_exploration)
-    return ExplorationRules(after_block, rescale_spread_within_linear_range)
+    after_block = (notice_free_states, rescale_if_far_off, shrink_if_ended_early, try_less_exploration)
+    return ExplorationRules(after_block, rescale_spread)
 
 
 def no_data(exploration: Exploration, earlier: Fit) -> StageData:
@@ -95,10 +95,6 @@ def rescale_if_far_off(before: StageData, after: StageData, block: Fit, design: 
     spread, balanced = _balanced_spread(design, after.fit, exploration)
     again = (before.blocks == 0) & ~balanced & (before.played < MAX_RESCALINGS)
     return select(again, after._replace(blocks=before.blocks, exploration=exploration._replace(spread=spread)), after)
-
-
-def rescale_within_linear_range(before: StageData, after: StageData, block: Fit, design: Design) -> StageData:
-    return select(_has_left_linear_range(after, design), after, rescale_if_far_off(before, after, block, design))
 
 
 def skip_if_ended_early(before: StageData, after: StageData, block: Fit, design: Design) -> StageData:
@@ -156,14 +152,6 @@ def _can_shrink(exploration: Exploration) -> Array:
     return exploration.ratio > tuning.MIN_RATIO
 
 
-def _has_left_linear_range(data: StageData, design: Design) -> Array:
-    """Whether a later stage's fit is so poor that it gives no scale."""
-    fit = data.fit
-    rounding = tuning.SUM_ROUNDINGS * jnp.finfo(fit.residual.dtype).eps * fit.constant(design)
-    is_gross = fit.residual > tuning.GROSS_LACK_OF_FIT * fit.typical_cost(design) + rounding
-    return is_gross & (data.exploration.cost_floor > 0)
-
-
 # The rules after a stage.
 
 
@@ -180,12 +168,6 @@ def rescale_spread(data: StageData, ratio: Array, design: Design) -> Exploration
     spread, _ = _balanced_spread(design, data.fit, kept._replace(spread=data.spread, ratio=ratio))
     restored = kept._replace(spread=kept.spread / tuning.MIN_RATIO**0.5, ratio=kept.ratio / tuning.MIN_RATIO)
     return select(data.ends_early, restored, kept._replace(spread=spread, ratio=ratio))
-
-
-def rescale_spread_within_linear_range(data: StageData, ratio: Array, design: Design) -> Exploration:
-    rescaled = rescale_spread(data, ratio, design)
-    gives_no_scale = _has_left_linear_range(data, design) & ~data.ends_early
-    return rescaled._replace(spread=jnp.where(gives_no_scale, data.spread, rescaled.spread))
 
 
 def ratio_for_noise_share(ratio: Array, share: Array, wanted_share: Array | float) -> Array:

@@ -33,7 +33,7 @@ def safe_hold_for_exact_costs(
 ) -> SafeHold:
     """The earlier gains always stay behind the newest, and a cost has no constant part."""
     highest = tuning.BLOW_UP * result.estimate.value + tuning.FORECAST_ERRORS * result.data.fit.residual
-    wanted = Hold(jnp.minimum(decision.search.hold.steps, horizon.longest_hold(stage.problem)), jnp.array(False))
+    wanted = _wanted_hold(decision, stage)
 
     def ahead(hold: Hold) -> Oracle:
         return stage.oracle.ahead(result.gain, hold.steps)
@@ -58,25 +58,17 @@ def safe_hold(decision: Decision, memory: Memory, result: StageResult, stage: Le
     def highest(steps: Array) -> Array:
         return tuning.BLOW_UP * result.estimate.value + terminal_cost.highest_constant_cost(constant, steps)
 
-    wanted = _within_max_steps(decision.search.hold, stage)
+    wanted = _wanted_hold(decision, stage)
     (steps, alone), _, spent = _cut_until_safe(wanted, ahead, gain, highest, needs_test, stage)
-    was_cut = steps < wanted.steps
-    if horizon.can_bootstrap(problem):  # a gain that cannot fill a rollout must leave room for those behind it
-        steps = jnp.where(was_cut, jnp.clip(problem.max_steps - stage.oracle.steps, 1, steps), steps)
     bootstrapped = horizon.is_bootstrapped(Hold(steps), problem)
     hold = Hold(steps, alone & ~bootstrapped)
     behind = jnp.where(hold.alone, 1, jnp.where(bootstrapped, memory.search.horizon, stage.oracle.steps))
-    return SafeHold(_with_hold(decision, hold, was_cut)._replace(horizon=behind + steps), spent)
+    return SafeHold(_with_hold(decision, hold, was_cut=steps < wanted.steps)._replace(horizon=behind + steps), spent)
 
 
-def _within_max_steps(hold: Hold, stage: LeastSquaresStage) -> Hold:
-    """Where rollouts can be bootstrapped, a hold that leaves no room for the gains behind it takes all of a rollout."""
-    longest = horizon.longest_hold(stage.problem)
-    steps = jnp.minimum(hold.steps, longest)
-    if horizon.can_bootstrap(stage.problem):
-        overfills = jnp.logical_not(hold.alone) & (steps + stage.oracle.steps > stage.problem.max_steps)
-        steps = jnp.where(overfills, longest, steps)
-    return hold._replace(steps=steps)
+def _wanted_hold(decision: Decision, stage: LeastSquaresStage) -> Hold:
+    steps, alone = decision.search.hold
+    return Hold(jnp.minimum(steps, horizon.longest_hold(stage.problem)), alone)
 
 
 def _cut_until_safe(
@@ -95,7 +87,8 @@ def _cut_until_safe(
     def test(trial: _Trial) -> _Trial:
         oracle, stream = ahead(trial.hold), stage.stream.at(trial.spent.queries).channel(SIDE_QUERIES)
         _, cost = oracle.play(oracle.draw(stream), gain, jnp.zeros(len(gain), gain.dtype), 0)
-        is_safe = cost <= highest_cost(oracle.steps)
+        size = jnp.abs(cost) if stage.problem.maximizers else cost  # a game's cost can blow up downwards too
+        is_safe = size <= highest_cost(oracle.steps)
         steps = jnp.where(is_safe, trial.hold.steps, jnp.ceil(trial.hold.steps / tuning.HOLD_CUT))
         alone = is_safe & trial.hold.alone  # a gain that cannot stand alone needs the earlier ones behind it
         return _Trial(Hold(steps, alone), jnp.where(is_safe, trial.passed + 1, 0), trial.spent.plus(1, oracle.steps))

@@ -10,7 +10,7 @@ change that their standard errors cannot explain counts.
 4. CHECK     Double, with many queries, until a stage agrees with its reference.
 5. FINAL     Double once more, spend the rest, and stop.
 
-If queries or steps run short first, the search ends in WRAP_UP and FINAL_UNCONVERGED, which give a gain but never OK.
+If queries or steps run short first, the rest is spent in FINAL_UNCONVERGED, which gives a gain but never OK.
 `TRANSITIONS` below is the whole rule. A run is then OK if all of these hold (see `status_rules.WITH_BUDGET`):
 
 - the final stage agrees with its reference too;
@@ -71,13 +71,12 @@ class Phase(enum.IntEnum):
     BASELINE = 2
     CHECK = 3
     FINAL = 4
-    WRAP_UP = 5
-    FINAL_UNCONVERGED = 6
-    DONE = 7
+    FINAL_UNCONVERGED = 5
+    DONE = 6
 
 
-GROW, JUMP, BASELINE, CHECK, FINAL, WRAP_UP, FINAL_UNCONVERGED, DONE = Phase
-SEARCHING, CHECKING, FINISHING = (GROW, JUMP), (BASELINE, CHECK, WRAP_UP), (FINAL, FINAL_UNCONVERGED)
+GROW, JUMP, BASELINE, CHECK, FINAL, FINAL_UNCONVERGED, DONE = Phase
+SEARCHING, CHECKING, FINISHING = (GROW, JUMP), (BASELINE, CHECK), (FINAL, FINAL_UNCONVERGED)
 CONVERGED = (BASELINE, CHECK, FINAL)  # the phases that only a search that has converged reaches
 
 
@@ -116,7 +115,7 @@ def has_grown(search: Search) -> Array:
 
 
 def agrees(evidence: Evidence) -> Array:
-    """With the reference, after a doubling of rollouts that are not yet full."""
+    """With the reference, after a doubling of rollouts that are not yet full. The test is `changed_little`."""
     is_doubling = ~evidence.bootstrapped & evidence.comparable & has_grown(evidence.search)
     return is_doubling & changed_little(evidence.change, evidence.tolerance)
 
@@ -144,12 +143,6 @@ def cannot_double(evidence: Evidence) -> Array:
     return evidence.running_low | (2 * evidence.search.horizon > evidence.longest_horizon)
 
 
-def is_improving(evidence: Evidence) -> Array:
-    """A cost that has halved shows a gain that is getting better, which takes no longer rollouts."""
-    has_halved = evidence.change.cost_fell & (evidence.change.cost > 1)
-    return has_halved & ~evidence.bootstrapped & (evidence.search.horizon > tuning.IMPROVING_HORIZON)
-
-
 # The next horizon. Each stage holds the newest gain alone, since the weaker gains before it would amplify the noise.
 
 
@@ -162,7 +155,7 @@ def double(evidence: Evidence) -> Hold:
 
 
 def jump(evidence: Evidence) -> Hold:
-    return alone_for(tuning.SHORT_JUMP * evidence.search.horizon)
+    return alone_for(tuning.NOISY_JUMP * evidence.search.horizon)
 
 
 def half_the_reference(evidence: Evidence) -> Hold:
@@ -188,34 +181,25 @@ TRANSITIONS: tuple[Transition[Evidence], ...] = (
     Transition(CHECKING,             is_dropped,          FINAL_UNCONVERGED, half_the_rollout),
 
     Transition([GROW],               agrees_at_max_steps, BASELINE,          same_horizon),
-    Transition([GROW],               cannot_double,       WRAP_UP,           same_horizon),
+    Transition([GROW],               cannot_double,       FINAL_UNCONVERGED, same_horizon),
     Transition([GROW],               agrees,              JUMP,              jump),
-    Transition([GROW],               is_improving,        GROW,              same_horizon),
     Transition([GROW],               always,              GROW,              double),
 
     Transition([JUMP],               agrees_closely,      BASELINE,          half_the_reference),
-    Transition([JUMP],               is_running_low,      WRAP_UP,           back_to_the_reference),
+    Transition([JUMP],               is_running_low,      FINAL_UNCONVERGED, back_to_the_reference),
     Transition([JUMP],               always,              GROW,              twice_the_reference),
 
-    Transition([BASELINE, CHECK],    is_at_max_steps,     FINAL,             double),
+    Transition(CHECKING,             is_at_max_steps,     FINAL,             double),
     Transition([CHECK],              agrees,              FINAL,             double),
-    Transition([BASELINE, CHECK],    cannot_double,       FINAL_UNCONVERGED, double),
-    Transition([BASELINE, CHECK],    always,              CHECK,             double),
-
-    Transition([WRAP_UP],            always,              FINAL_UNCONVERGED, double),
+    Transition(CHECKING,             cannot_double,       FINAL_UNCONVERGED, double),
+    Transition(CHECKING,             always,              CHECK,             double),
 )
 # fmt: on
 
 
-def phase_if_cut(phase: Array) -> Array:
-    """If test queries cut the next hold short (see `hold_length`), a jump is no jump, and a check is no doubling."""
-    return jnp.where(phase == JUMP, int(GROW), jnp.where(phase == CHECK, int(BASELINE), phase))
-
-
-def becomes_reference(evidence: Evidence, next_phase: Array) -> Array:
-    """A jump never does, and nor does a late bootstrapped stage: the final one is compared with half its horizon."""
-    is_late = evidence.bootstrapped & ~is_in(next_phase, SEARCHING)
-    return evidence.attempt.usable & evidence.comparable & (evidence.search.phase != JUMP) & ~is_late
+def becomes_reference(evidence: Evidence) -> Array:
+    """A jump never does, since the search goes back to shorter horizons after it."""
+    return evidence.attempt.usable & evidence.comparable & (evidence.search.phase != JUMP)
 
 
 def has_converged(evidence: Evidence) -> Array:
@@ -230,7 +214,7 @@ def decide_at_open_horizon(
     evidence = _gather_evidence(memory, result, stage, settings)
     search = horizon.follow(TRANSITIONS, before, evidence)
     reference = terminal_cost.new_reference(before, result, problem)
-    search = horizon.with_reference(search, reference, becomes_reference(evidence, search.phase))
+    search = horizon.with_reference(search, reference, becomes_reference(evidence))
 
     last_shift = estimate.significant_shift(before.reference, result.estimate)
     error = error_bar.at_open_horizon(memory, result, last_shift, problem)
@@ -250,7 +234,7 @@ def decide_at_open_horizon(
         error=error_bar.if_usable(error, result),
         search=search,
         exploration_ratio=_next_exploration_ratio(result, problem, noise_share),
-        phase_if_cut=phase_if_cut(search.phase),
+        phase_if_cut=search.phase,
         slowest=error_bar.slowest_mode_ruled_out(before, evidence.change, result.estimate, tolerance),
     )
 
@@ -276,7 +260,7 @@ def decide_at_fixed_horizon(
 def _gather_evidence(memory: Memory, result: StageResult, stage: LeastSquaresStage, settings: Settings) -> Evidence:
     problem, search = stage.problem, memory.search
     spent = budget.spent_after(memory, result.data, stage)
-    needs_the_stages = stage.h <= 2  # for WRAP_UP and the final one
+    needs_the_stages = stage.h <= 2  # a check and the final stage must still fit
     return Evidence(
         search,
         status_rules.assess_attempt(memory, result, stage),
@@ -326,7 +310,6 @@ def make_plan(problem: Description, *, open_horizon: bool, fixed_sigma: bool) ->
         default_tolerance=tolerances.NOISY_TOLERANCE,
         quota=quota_at_open_horizon if open_horizon else budget.share_by_stage,
         lack_of_fit=lack_of_fit,
-        pool=estimate.pool if open_horizon else estimate.keep_newest,
         has_enough=budget.has_played_all_or_is_precise,
         decide=decide_at_open_horizon if open_horizon else decide_at_fixed_horizon,
         status_rules=status_rules.for_exact_costs(problem) if problem.exact else status_rules.WITH_BUDGET,

@@ -30,7 +30,6 @@ class ConstantCost(NamedTuple):
     level: Array
     steps: Array  # of the rollouts that had it
     per_step: Array  # what each further step adds
-    per_step_error: Array
     deviation: Array  # the standard deviation of one cost
 
 
@@ -69,7 +68,7 @@ def first_memory(design: Design, spread: Array) -> Memory:
         search=start_search(design.problem),
         lost_saddle=jnp.array(False),
         fit=design.blank(),
-        constant_cost=ConstantCost(zero, zero, zero, zero, zero),
+        constant_cost=ConstantCost(zero, zero, zero, zero),
         step_cost=jnp.zeros((m + n, m + n), dtype),
         excess_cost=jnp.zeros(n, dtype),
         dropped_stages=none,
@@ -89,10 +88,9 @@ class StageResult(NamedTuple):
     """What a stage's queries so far say."""
 
     data: StageData
-    estimate: Estimate  # from these queries alone
-    pooled: Estimate  # with those of the stage before, if the plan pools them
+    estimate: Estimate
     usable: Array  # whether to build on it; see `status_rules.is_usable`
-    gain: Array  # (m, n) the pooled gain; if that is not usable, the one that the stage began with
+    gain: Array  # (m, n) the estimate's; if that is not usable, the one that the stage began with
 
 
 class Decision(NamedTuple):
@@ -148,7 +146,6 @@ class LeastSquaresPlan(Plan):
     exploration: ExplorationRules
     has_optimum: Callable[[Design, StageData], Array]
     lack_of_fit: Callable[[Design, StageData], Array]
-    pool: Callable[[Estimate, Estimate], Estimate]
     has_enough: Callable[[StageResult, Quota, Settings], Array]
 
     # At the end of a stage.

@@ -29,7 +29,7 @@ from rhpg_jax._methods.least_squares import (
     terminal_cost,
     tuning,
 )
-from rhpg_jax._methods.least_squares.exact_costs import is_slow, is_small
+from rhpg_jax._methods.least_squares.exact_costs import is_small
 from rhpg_jax._methods.least_squares.horizon import (
     Attempt,
     Hold,
@@ -69,12 +69,10 @@ class Evidence(NamedTuple):
     search: Search  # of the stage that has just ended
     attempt: Attempt
     change: Array  # the significant one, from the reference
-    cost_fell: Array
     comparable: Array  # see `horizon.is_comparable`
     bootstrapped: Array
     gain_stands: Array  # see `_gain_stands`
     blocks_needed: Array  # see `blocks_to_meet_tolerance`
-    longest_hold: float
 
 
 def has_converged(evidence: Evidence) -> Array:
@@ -92,11 +90,6 @@ def is_too_soon(evidence: Evidence) -> Array:
     return ~evidence.comparable
 
 
-def is_improving(evidence: Evidence) -> Array:
-    """While the cost falls it is the gain that is getting better, which takes no longer rollouts."""
-    return evidence.cost_fell & ~evidence.bootstrapped & (evidence.search.horizon > tuning.IMPROVING_HORIZON)
-
-
 def same_hold(evidence: Evidence) -> Hold:
     return Hold(evidence.search.hold.steps)
 
@@ -109,23 +102,12 @@ def double(evidence: Evidence) -> Hold:
     return Hold(jnp.maximum(2 * evidence.search.hold.steps, 1))
 
 
-def grow_fast(evidence: Evidence) -> Hold:
-    return Hold(tuning.SIMULATED_FAST_GROWTH * evidence.search.hold.steps + 1)
-
-
 def jump(evidence: Evidence) -> Hold:
-    return Hold(jnp.maximum(tuning.JUMP * evidence.search.hold.steps, tuning.SHORT_JUMP * evidence.search.horizon))
+    return Hold(tuning.JUMP * evidence.search.hold.steps)
 
 
 def double_the_horizon(evidence: Evidence) -> Hold:
     return Hold(evidence.search.horizon)
-
-
-def averaging_hold(evidence: Evidence) -> Hold:
-    """The same horizon; but if a far shorter one did as well, just too short to be bootstrapped."""
-    hold, not_bootstrapped = same_horizon(evidence), evidence.longest_hold - 1
-    is_ample = tuning.AMPLE_ROLLOUT * evidence.search.reference_horizon <= not_bootstrapped
-    return hold._replace(steps=jnp.where(is_ample, jnp.minimum(hold.steps, not_bootstrapped), hold.steps))
 
 
 # fmt: off
@@ -134,13 +116,11 @@ TRANSITIONS: tuple[Transition[Evidence], ...] = (
     Transition([AVERAGE],       always,          DONE,    no_next_stage),
     Transition(SEARCHING,       cannot_go_on,    DONE,    no_next_stage),
     Transition(SEARCHING,       is_dropped,      GROW,    half_the_rollout),
-    Transition(SEARCHING,       needs_averaging, AVERAGE, averaging_hold),
+    Transition(SEARCHING,       needs_averaging, AVERAGE, same_horizon),
     Transition(SEARCHING,       has_converged,   DONE,    no_next_stage),
     Transition(SEARCHING,       is_too_soon,     None,    same_hold),
     Transition([GROW],          is_small,        JUMP,    jump),
     Transition([JUMP, CONFIRM], is_small,        CONFIRM, double_the_horizon),
-    Transition(SEARCHING,       is_improving,    GROW,    same_horizon),
-    Transition(SEARCHING,       is_slow,         GROW,    grow_fast),
     Transition(SEARCHING,       always,          GROW,    double),
 )
 # fmt: on
@@ -160,12 +140,10 @@ def decide_at_open_horizon(
         before,
         status_rules.assess_attempt(memory, result, stage),
         change.significant,
-        change.cost_fell,
         comparable=horizon.is_comparable(before, problem),
         bootstrapped=horizon.is_bootstrapped(before.hold, problem),
         gain_stands=_gain_stands(memory, result, problem, settings.tolerance),
         blocks_needed=blocks_to_meet_tolerance(shortfall, problem),
-        longest_hold=horizon.longest_hold(problem),
     )
     search = horizon.follow(TRANSITIONS, before, evidence)
     was_compared = result.usable & evidence.comparable
@@ -208,9 +186,7 @@ def decide_at_fixed_horizon(
 
 def _gain_stands(memory: Memory, result: StageResult, problem: Description, tolerance: Array) -> Array:
     """Whether one more bootstrapped rollout has hardly moved the gain. Then the horizon need not double first."""
-    has_grown = horizon.is_bootstrapped(memory.search.hold, problem) & terminal_cost.can_be_bootstrapped(
-        result.data.fit
-    )
+    has_grown = horizon.is_bootstrapped(memory.search.hold, problem) & terminal_cost.has_clear_constant(result.data.fit)
     moved = result.estimate.relative(result.estimate.gain - memory.previous.gain)
     return has_grown & (tuning.PATIENCE * moved <= tuning.BOOTSTRAPPED_TOLERANCE_SHARE * tolerance)
 
@@ -257,7 +233,6 @@ def make_plan(problem: Description, *, open_horizon: bool, fixed_sigma: bool) ->
         exploration=rules._replace(after_block=(exploration.average_blocks, *rules.after_block)),
         has_optimum=status_rules.has_minimum,
         lack_of_fit=status_rules.whole_residual,
-        pool=estimate.keep_newest,
         has_enough=budget.has_played_all_and_ended_trials,
         decide=decide_at_open_horizon if open_horizon else decide_at_fixed_horizon,
         status_rules=status_rules.NOISY_WITHOUT_BUDGET if problem.noisy else status_rules.WITHOUT_NOISE,

@@ -19,9 +19,9 @@ from rhpg_jax._methods.least_squares.plan import (
 )
 from rhpg_jax._numerics.factorizations import is_positive_definite
 from rhpg_jax._numerics.linalg import all_finite, norm
+from rhpg_jax._protocols.description import Description
 from rhpg_jax._protocols.method import Conclusion
 from rhpg_jax._protocols.oracle import SIDE_QUERIES
-from rhpg_jax._protocols.description import Description
 from rhpg_jax._status import Status, first_fault
 
 # The rules.

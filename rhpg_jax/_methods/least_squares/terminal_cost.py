@@ -28,19 +28,19 @@ def add_nothing(memory: Memory, stage: LeastSquaresStage) -> None:
 
 
 def add_terminal_cost_and_offset(memory: Memory, stage: LeastSquaresStage) -> AddedCost:
-    bootstraps = horizon.is_bootstrapped(memory.search.hold, stage.problem) & can_be_bootstrapped(memory.fit)
+    bootstraps = horizon.is_bootstrapped(memory.search.hold, stage.problem) & has_clear_constant(memory.fit)
     weight = jnp.where(bootstraps, _terminal_weight(memory), 0)
     return AddedCost(weight, memory.fit.centre[:-1], -cost_offset(memory, stage))
 
 
-def can_be_bootstrapped(fit: Fit) -> Array:
-    """Not if the fitted cost-to-go may hold a constant in disguise."""
+def has_clear_constant(fit: Fit) -> Array:
+    """Not if x0 keeps to a sphere or the like. The fitted cost-to-go may then hold a constant in disguise."""
     return fit.constant_leverage < tuning.MAX_CONSTANT_LEVERAGE
 
 
 def new_reference(search: horizon.Search, result: StageResult, problem: Description) -> Estimate:
     """The stage's estimate; but where full rollouts cannot be bootstrapped, the horizon has not truly grown."""
-    is_stuck = horizon.is_bootstrapped(search.hold, problem) & ~can_be_bootstrapped(result.data.fit)
+    is_stuck = horizon.is_bootstrapped(search.hold, problem) & ~has_clear_constant(result.data.fit)
     return select(is_stuck, search.reference, result.estimate)
 
 
@@ -68,13 +68,12 @@ def constant_cost_after(memory: Memory, result: StageResult, stage: LeastSquares
     else:
         fitted = fit.coefficients[-1] * float(stage.plan.design.intercept)
     level = fitted + cost_offset(memory, stage) * steps
-    per_step = jnp.where(steps != before.steps, (level - before.level) / (steps - before.steps), before.per_step)
-    after = ConstantCost(level, steps, per_step, jnp.abs(per_step - before.per_step), fit.residual)
-    return select(result.usable, after, before)
+    has_slope = (steps != before.steps) & has_clear_constant(fit)
+    per_step = jnp.where(has_slope, (level - before.level) / (steps - before.steps), before.per_step)
+    return select(result.usable, ConstantCost(level, steps, per_step, fit.residual), before)
 
 
 def highest_constant_cost(constant: ConstantCost, steps: Array) -> Array:
-    """What it may come to in a rollout of `steps` steps."""
-    further = steps - constant.steps
-    error = constant.per_step_error * jnp.abs(further) + constant.deviation * jnp.maximum(steps / constant.steps, 1)
-    return constant.level + constant.per_step * further + tuning.FORECAST_ERRORS * error
+    """What it may come to in a rollout of `steps` steps, if it grows in proportion."""
+    highest_so_far = jnp.abs(constant.level) + tuning.FORECAST_ERRORS * constant.deviation
+    return highest_so_far * jnp.maximum(steps / constant.steps, 1)

@@ -3,7 +3,14 @@
 # ---- The size of a problem.
 
 MAX_SIZE = 100  # n + m: 5,050 unknowns, a few seconds and about a gigabyte for each stage
-TYPICAL_STAGES = 12  # of a run that chooses its horizon; only for forecasts
+
+# ---- The forecast of a run's time. Only its order of magnitude matters.
+
+TYPICAL_STAGES = 12  # of a run that chooses its horizon
+TYPICAL_ROLLOUT = 200  # steps, unless `max_steps` is less
+FLOPS = 5e10  # of a QR factorisation on a few cores
+HOST_STEP_SECONDS = 3e-5  # a step of a quick simulator in plain Python, with its policy
+LONG_RUN_SECONDS = 300  # from here on, a user is warned
 
 # A game's search may wander before it nears the saddle point, so it gets this many stages. See `game`.
 GAME_STAGES = 128
@@ -34,6 +41,7 @@ ZERO_ROUNDINGS = 30.0
 # Errors are relative to at least this share of that size, so that a tiny gain need not be known to many digits.
 NEGLIGIBLE_GAIN = 1e-7
 # Exact costs leave so few spare queries that a state's own cost can be off by this many times the residual.
+# Taken for real changes, those errors prolong a search in float32.
 HIDDEN_RESIDUALS = 200.0
 
 # ---- Exploration.
@@ -51,7 +59,7 @@ MAX_FAILED_TRIALS = 2
 # x0 is free of cost if, after this many rescalings, it costs under this many roundings of what the exploration does.
 FREE_STATE_RESCALINGS, FREE_STATE_ROUNDINGS = 2, 1e3
 # Process noise in a cost grows with the exploration, so a gain's error levels off once the input causes most of it.
-# These are the shares to aim for. The search stops short, since it must also see the cost of x0.
+# Aiming for these shares about halves the error. The search stops short, since it must see the cost of x0.
 SEARCH_NOISE_SHARE, FINAL_NOISE_SHARE = 0.3, 0.6
 # A measured share is rough, so it is kept within these limits, and the ratio changes by a factor within the next.
 NOISE_SHARE_LIMITS, RATIO_CHANGE_LIMITS = (0.01, 0.9), (0.25, 8.0)
@@ -75,15 +83,14 @@ LONGEST_NOISY_HOLD = 2.0**14
 
 # A jump multiplies the hold by this, so that a mode too slow to show in one doubling gives itself away ...
 JUMP = 64.0
-# ... or the horizon by this, where long rollouts cost time and gather noise.
-SHORT_JUMP = 16.0
-# The hold doubles. It grows by these factors instead where the horizon is plainly far too short ...
-FAST_GROWTH, SIMULATED_FAST_GROWTH = 8.0, 4.0
+# ... or, under noise, the horizon by this, since long rollouts gather noise.
+NOISY_JUMP = 16.0
+# With exact costs the hold grows by this factor, which saves stages, where the horizon is plainly far too short ...
+FAST_GROWTH = 8.0
 # ... which is where a stage's change is still above this share of the one before.
 SLOW_PROGRESS = 0.6
-# Beyond this many steps, a falling cost shows a gain that is still improving, and longer rollouts can wait.
-IMPROVING_HORIZON = 8
 # A cost that keeps growing need not matter, if the gain would stay within `tolerance` for this many times as long.
+# Without this, a slow mode that the gain ignores makes a good run TOO_SHORT.
 PATIENCE = 100.0
 
 # Without noise, a change under this share, or under this many square roots of a rounding, calls for a jump.
@@ -92,13 +99,16 @@ SMALL_CHANGE, SMALL_CHANGE_ROOTS = 1e-4, 10.0
 CLOSED_FORM_SMALL_CHANGE = 3e-2
 # The search has converged if the jump changes gain and cost by under this share. What is left is about its square.
 CONVERGED_CHANGE = 1e-6
-# A small change that rises again after this many in a row is rounding, which no residual shows.
+# A small change that rises again after this many in a row is rounding, which no residual shows. Without this, a
+# search in float32 can go on to its last stage.
 ROUNDING_FLOOR_STAGES = 4
 # A bootstrapped stage adds only one rollout to the horizon, so its gain must keep within this share of `tolerance`.
 BOOTSTRAPPED_TOLERANCE_SHARE = 0.1
 # Bootstrapped stages are compared once the horizon has grown by this factor: a doubling, give or take a step.
+# Compared sooner, a slow plant's stages agree long before its gain has converged.
 BOOTSTRAPPED_GROWTH = 1.9
-# A fitted cost-to-go is not bootstrapped if the prior on its constant has more leverage than this.
+# A fitted cost-to-go is not bootstrapped if the prior on its constant has more leverage than this. The horizon
+# then stops growing, and a run that took it to grow on would call a wrong gain OK.
 MAX_CONSTANT_LEVERAGE = 0.5
 
 # Under noise, a cost that a doubling moves by this share is about its square from the limit.
@@ -110,12 +120,11 @@ NOISY_LEAST_GROWTH, NOISY_LEAST_HORIZON = 1.5, 4
 
 # ---- Averaging out a mild lack of fit, without a budget.
 
-# The most blocks in that last stage. Plain Python is slower, so it gets fewer.
+# Without that last stage, many mildly nonlinear plants miss `tolerance`. These are the most blocks in it. Plain
+# Python is slower, so it gets fewer.
 MAX_AVERAGED_BLOCKS, MAX_AVERAGED_HOST_BLOCKS = 64, 16
 # It gets this many times the blocks that would just meet `tolerance`, since the error that says so is rough.
 AVERAGING_MARGIN = 2.0
-# It does without a bootstrapped cost, and its error, if a rollout is this many times a horizon that did as well.
-AMPLE_ROLLOUT = 4.0
 
 # ---- Sharing out a budget.
 
@@ -123,7 +132,8 @@ AMPLE_ROLLOUT = 4.0
 LEAST_BLOCKS = 32
 # A stage of the search gets one part in this many of the budget, and a check one in this many of what is left.
 SEARCH_PARTS, CHECK_PARTS = 48, 6
-# A stage of the search ends early once its errors are this share of the changes that it must detect.
+# A stage of the search ends early once its errors are this share of the changes that it must detect. That
+# leaves more queries for the final stage.
 PRECISE_SHARE = 1 / 8
 # The search gives up once it has spent this share of the budget, so that the rest can still give a gain.
 SEARCH_SHARE = 0.6
@@ -136,14 +146,14 @@ SEARCH_STEP_PARTS = 16
 LONG_ROLLOUT, LONG_ROLLOUT_SHARE = 256, 0.5
 # With a fixed horizon, the earlier stages share one part in this many. Their errors reach the last gain squared.
 EARLIER_STAGES_PARTS = 2
-# Two stages' gains are pooled as if the older had this many times the squared bias that their difference shows.
-POOLING_CAUTION = 2.0
 
 # ---- The error bar.
 
 # Once a doubling changes little, all later ones together move the gain by less than this share of what it did.
+# Without this part, 95% bars hold the truth only some 90% of the time.
 HORIZON_BIAS = 1 / 3
 # Under noise, a mode slower than the horizon may hide this many tolerances at most. It is a bound that few reach.
+# Without it, gains that are off by many tolerances are OK.
 HIDDEN_BIAS = 1.5
 # Each step is taken to forget at least this share of an excess cost, and to keep as much, so that sums stay finite.
 LEAST_FORGETTING = 1e-6

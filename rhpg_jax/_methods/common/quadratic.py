@@ -285,26 +285,34 @@ def optimize(design: Design, fit: Fit, spread: Array, blocks: Array) -> Optimum:
     return Optimum(matmul(spread, best), error, H_xx - matmul(H_ex.T, best))
 
 
-def rebalance(
-    design: Design, fit: Fit, spread: Array, floor: ArrayLike = 0.0, ratio: ArrayLike = 1.0, noise: Array | None = None
-) -> tuple[Array, Array]:
-    """A spread whose exploration costs `ratio` times as much as x0 and the noise, and whether `spread` was near it.
+class Rescaling(NamedTuple):
+    spread: Array  # (m, m) whose exploration costs as much as was wanted
+    resolved: Array  # whether the fit could tell each curvature from zero
+    was_near: Array  # whether the fit's own spread was near enough, as far as it could tell
 
-    This is what makes the methods blind to the units of the inputs and of the cost. A cost below `floor` is zero.
-    The `noise` is the fit's residual unless it is given.
+
+def rescale(design: Design, fit: Fit, spread: Array, wanted_cost: Array, blocks: ArrayLike = 1) -> Rescaling:
+    """Share `wanted_cost` equally among the inputs' directions. `fit` is a mean over `blocks`, played with `spread`.
+
+    This is what makes the methods blind to the units of the inputs and of the cost.
     """
     curvatures, directions = eigh(fit.curvature(design))
-    least = curvature_resolution(design, fit)
+    least = curvature_resolution(design, fit, blocks)
     resolved = jnp.abs(curvatures) > least
-    noise = fit.residual if noise is None else noise
-    target = ratio * (fit.value(design) + tolerances.RESIDUAL_MULTIPLE * noise + floor) / design.problem.m
-    factors = target / jnp.where(resolved, jnp.abs(curvatures), least * tolerances.UNRESOLVED_SHARE)
+    costs = jnp.where(resolved, jnp.abs(curvatures), least * tolerances.UNRESOLVED_SHARE)
+    factors = wanted_cost / design.problem.m / costs
     leeway = tolerances.BALANCE_FACTOR
     if design.problem.exact and design.states:
         leeway = jnp.finfo(spread.dtype).eps ** -tolerances.BALANCE_DIGITS
-    balanced = every(resolved & (factors < leeway) & (factors > 1 / leeway))
     rescaled = matmul(spread, directions * jnp.sqrt(factors)[None])
-    return jnp.where(all_finite(rescaled), rescaled, spread), balanced
+    was_near = every((factors < leeway) & (factors > 1 / leeway))
+    return Rescaling(jnp.where(all_finite(rescaled), rescaled, spread), every(resolved), was_near)
+
+
+def rebalance(design: Design, fit: Fit, spread: Array) -> tuple[Array, Array]:
+    """A spread whose exploration costs as much as x0 and the noise do, and whether `spread` was surely near it."""
+    rescaled = rescale(design, fit, spread, fit.value(design) + tolerances.RESIDUAL_MULTIPLE * fit.residual)
+    return rescaled.spread, rescaled.resolved & rescaled.was_near
 
 
 def curvature_resolution(design: Design, fit: Fit, blocks: ArrayLike = 1) -> Array:

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from rhpg_jax._core.pytree import select
-from rhpg_jax._methods.common.quadratic import MAX_RESCALINGS, Design, Fit, rebalance, running_mean
+from rhpg_jax._methods.common import tolerances
+from rhpg_jax._methods.common.quadratic import MAX_RESCALINGS, Design, Fit, Rescaling, rescale, running_mean
 from rhpg_jax._methods.least_squares import tuning
 from rhpg_jax._numerics.linalg import all_finite
 from rhpg_jax._protocols.description import Description
@@ -36,6 +37,7 @@ class StageData(NamedTuple):
     played: Array  # blocks, with those that were put aside
     on_trial: Array  # whether the next block tries less exploration, rather than add to `fit`
     ends_early: Array  # whether too many episodes do, however small the exploration
+    cost_to_match: Array  # the lowest that a block has shown; see `_cost_to_match`
 
 
 # (the data before a block, the data with it so far, the block's own fit, the design) -> the data with it
@@ -53,7 +55,8 @@ def rules_for(problem: Description, *, fixed_sigma: bool) -> ExplorationRules:
     if problem.exact:
         return ExplorationRules((notice_free_states, rescale_if_far_off), rescale_spread)
     if problem.noisy:
-        return ExplorationRules((notice_free_states, rescale_if_far_off, shrink_if_ended_early), rescale_spread)
+        rescale_rule = rescale_if_far_off if problem.linear else rescale_if_clearly_off
+        return ExplorationRules((notice_free_states, rescale_rule, shrink_if_ended_early), rescale_spread)
     after_block = (notice_free_states, rescale_if_far_off, shrink_if_ended_early, try_less_exploration)
     return ExplorationRules(after_block, rescale_spread)
 
@@ -61,7 +64,9 @@ def rules_for(problem: Description, *, fixed_sigma: bool) -> ExplorationRules:
 def no_data(exploration: Exploration, earlier: Fit) -> StageData:
     """At the start of a stage. The `earlier` fit only lends its centre."""
     none, no = jnp.int32(0), jnp.array(False)
-    return StageData(exploration, earlier, exploration.spread, none, none, no, no)
+    return StageData(
+        exploration, earlier, exploration.spread, none, none, no, no, jnp.full_like(earlier.residual, jnp.inf)
+    )
 
 
 def add_block(before: StageData, block: Fit, design: Design, rules: tuple[BlockRule, ...]) -> StageData:
@@ -90,11 +95,34 @@ def notice_free_states(before: StageData, after: StageData, block: Fit, design: 
 
 
 def rescale_if_far_off(before: StageData, after: StageData, block: Fit, design: Design) -> StageData:
-    """A first block whose exploration cost far too much or too little is put aside, and only rescales it."""
-    exploration = after.exploration
-    spread, balanced = _balanced_spread(design, after.fit, exploration)
-    again = (before.blocks == 0) & ~balanced & (before.played < MAX_RESCALINGS)
-    return select(again, after._replace(blocks=before.blocks, exploration=exploration._replace(spread=spread)), after)
+    """A first block is put aside, and only rescales the exploration, unless it shows that this was about right."""
+    rescaled, after = _rescale_first_block(after, design)
+    return _play_again(before, after, rescaled.spread, ~(rescaled.resolved & rescaled.was_near))
+
+
+def rescale_if_clearly_off(before: StageData, after: StageData, block: Fit, design: Design) -> StageData:
+    """The same where noise may multiply the input, so that one block may not resolve the curvature at any scale.
+
+    After the first stage, the scale that a whole stage has found stands unless the block shows it to be wrong.
+    """
+    rescaled, after = _rescale_first_block(after, design)
+    is_first_stage = before.exploration.cost_floor == 0
+    return _play_again(before, after, rescaled.spread, jnp.where(rescaled.resolved, ~rescaled.was_near, is_first_stage))
+
+
+def _rescale_first_block(data: StageData, design: Design) -> tuple[Rescaling, StageData]:
+    """Too much exploration inflates the measured cost of x0 and the noise, so the stage's lowest measurement counts."""
+    exploration, cost = data.exploration, _cost_to_match(data.fit, design)
+    if not design.problem.linear:
+        cost = jnp.fmin(cost, data.cost_to_match)
+        data = data._replace(cost_to_match=cost)
+    return rescale(design, data.fit, exploration.spread, exploration.ratio * (cost + exploration.cost_floor)), data
+
+
+def _play_again(before: StageData, after: StageData, spread: Array, is_off: Array) -> StageData:
+    again = is_off & (before.blocks == 0) & (before.played < MAX_RESCALINGS)
+    put_aside = after._replace(blocks=before.blocks, exploration=after.exploration._replace(spread=spread))
+    return select(again, put_aside, after)
 
 
 def skip_if_ended_early(before: StageData, after: StageData, block: Fit, design: Design) -> StageData:
@@ -133,15 +161,15 @@ def _end_trial(before: StageData, block: Fit, helped: Array) -> StageData:
     return select(helped, before._replace(fit=block, spread=tried.spread), before._replace(exploration=restored))
 
 
-def _balanced_spread(design: Design, fit: Fit, exploration: Exploration) -> tuple[Array, Array]:
-    """Exploration must outdo the noise, but not the part that it causes itself, or each would raise the other for ever.
+def _cost_to_match(fit: Fit, design: Design) -> Array:
+    """That of x0 and the noise; but not of noise that the exploration causes, or each would raise the other for ever.
 
     That happens where noise multiplies the input, or the plant is not linear. An `LQR`'s noise is only added.
     """
     noise = fit.residual
     if not design.problem.linear:
         noise *= jnp.sqrt(jnp.clip(1 - fit.input_noise_share, 0, 1))
-    return rebalance(design, fit, exploration.spread, exploration.cost_floor, exploration.ratio, noise)
+    return fit.value(design) + tolerances.RESIDUAL_MULTIPLE * noise
 
 
 def _shrunk(exploration: Exploration) -> Exploration:
@@ -165,7 +193,8 @@ def keep_spread(data: StageData, ratio: Array, design: Design) -> Exploration:
 def rescale_spread(data: StageData, ratio: Array, design: Design) -> Exploration:
     """Where episodes ended early however small the exploration, it was not their cause, and it grows back."""
     kept = keep_spread(data, ratio, design)
-    spread, _ = _balanced_spread(design, data.fit, kept._replace(spread=data.spread, ratio=ratio))
+    wanted_cost = ratio * (_cost_to_match(data.fit, design) + kept.cost_floor)
+    spread = rescale(design, data.fit, data.spread, wanted_cost, jnp.maximum(data.blocks, 1).astype(ratio.dtype)).spread
     restored = kept._replace(spread=kept.spread / tuning.MIN_RATIO**0.5, ratio=kept.ratio / tuning.MIN_RATIO)
     return select(data.ends_early, restored, kept._replace(spread=spread, ratio=ratio))
 

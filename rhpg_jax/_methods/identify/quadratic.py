@@ -6,6 +6,10 @@ import numpy as np
 from jax import Array
 
 
+def count_products(size: int) -> int:
+    return size * (size + 1) // 2
+
+
 def products(z: Array) -> Array:
     """(..., p) -> (..., p (p + 1) / 2)."""
     left, right = np.triu_indices(z.shape[-1])

@@ -5,75 +5,101 @@ from typing import NamedTuple
 
 from jax import Array
 
-from rhpg_jax._methods.common import tolerances
 from rhpg_jax._methods.identify.tuning import TUNING
-from rhpg_jax._protocols.description import Description
 from rhpg_jax._status import Status, first_fault
 
 
 class Evidence(NamedTuple):
     """Scalars."""
 
+    noisy: Array  # as the problem declares
     usable_share: Array  # of all steps
     steps_per_regressor: Array  # in the fit of the dynamics
     dynamics_determined: Array
     cost_determined: Array
     cost_has_no_minimum: Array
     riccati_status: Array
+    undiscounted_status: Array  # not OK if that equation needed a discount
     relative_error: Array  # of the gain
     tolerance: Array
+    only_rounding: Array  # is left in the residuals
     is_nonlinear: Array  # higher-order terms move the gain more than chance does
+    late_effect: Array  # of the inputs; see `instruments`
+    unstable_in_mean_square: Array
+
+
+def is_determined(evidence: Evidence) -> Array:
+    return evidence.dynamics_determined & evidence.cost_determined
 
 
 def has_gain(evidence: Evidence) -> Array:
-    return evidence.dynamics_determined & evidence.cost_determined & (evidence.riccati_status == 0)
+    return is_determined(evidence) & (evidence.riccati_status == 0)
 
 
-def is_accurate(problem: Description, evidence: Evidence) -> Array:
-    """Exact steps leave few rows to spare, so that their error is itself rough."""
-    margin = tolerances.ROUGH_ERRORS if problem.exact else 1
-    return has_gain(evidence) & (margin * evidence.relative_error <= evidence.tolerance)
+def is_inaccurate(evidence: Evidence) -> Array:
+    return ~(has_gain(evidence) & (evidence.relative_error <= evidence.tolerance))
 
 
-def episodes_ended_early(problem: Description, evidence: Evidence) -> Array:
-    return ~is_accurate(problem, evidence) & (evidence.usable_share < TUNING.usable_share)
+def shows_a_hidden_state(evidence: Evidence) -> Array:
+    return (evidence.late_effect > TUNING.late_effect) & ~evidence.only_rounding
 
 
-def states_stay_in_a_subspace(problem: Description, evidence: Evidence) -> Array:
+def may_be_nonlinear(evidence: Evidence) -> Array:
+    """The fit is rough, and neither noise nor rounding nor a hidden state accounts for that."""
+    is_rough = ~(evidence.relative_error <= TUNING.rough_share * evidence.tolerance)
+    return is_rough & ~evidence.noisy & ~evidence.only_rounding & ~shows_a_hidden_state(evidence)
+
+
+def episodes_ended_early(evidence: Evidence) -> Array:
+    return is_inaccurate(evidence) & (evidence.usable_share < TUNING.usable_share)
+
+
+def states_stay_in_a_subspace(evidence: Evidence) -> Array:
     return ~evidence.dynamics_determined & (evidence.steps_per_regressor > TUNING.degenerate_steps)
 
 
-def too_few_steps_to_fit(problem: Description, evidence: Evidence) -> Array:
-    return ~(evidence.dynamics_determined & evidence.cost_determined)
+def too_few_steps_to_fit(evidence: Evidence) -> Array:
+    return ~is_determined(evidence)
 
 
-def cost_has_no_minimum(problem: Description, evidence: Evidence) -> Array:
-    return ~is_accurate(problem, evidence) & evidence.cost_has_no_minimum
+def cost_has_no_minimum(evidence: Evidence) -> Array:
+    return is_inaccurate(evidence) & evidence.cost_has_no_minimum
 
 
-def riccati_equation_failed(problem: Description, evidence: Evidence) -> Array:
-    """Under noise, that may be the fault of the fit rather than of the plant."""
-    return (evidence.riccati_status != 0) & (not problem.noisy)
+def riccati_equation_failed(evidence: Evidence) -> Array:
+    """Under noise, a fit without an optimum says little about the plant, unless it is a game without a saddle."""
+    has_no_saddle = evidence.riccati_status == Status.GAMMA_TOO_SMALL.value
+    return (evidence.riccati_status != 0) & (~evidence.noisy | has_no_saddle)
 
 
-def rounding_is_too_large(problem: Description, evidence: Evidence) -> Array:
-    return ~is_accurate(problem, evidence) & problem.exact
+def rounding_is_too_large(evidence: Evidence) -> Array:
+    return is_inaccurate(evidence) & evidence.only_rounding
 
 
-def plant_is_nonlinear(problem: Description, evidence: Evidence) -> Array:
-    return has_gain(evidence) & ~is_accurate(problem, evidence) & evidence.is_nonlinear
+def plant_is_random(evidence: Evidence) -> Array:
+    return has_gain(evidence) & evidence.unstable_in_mean_square
 
 
-def noise_was_not_declared(problem: Description, evidence: Evidence) -> Array:
-    return ~is_accurate(problem, evidence) & (not problem.noisy)
+def plant_is_nonlinear(evidence: Evidence) -> Array:
+    return has_gain(evidence) & is_inaccurate(evidence) & evidence.is_nonlinear
 
 
-def too_few_steps_for_the_noise(problem: Description, evidence: Evidence) -> Array:
-    return ~is_accurate(problem, evidence)
+def a_faint_hidden_state_spoils_the_fit(evidence: Evidence) -> Array:
+    return is_inaccurate(evidence) & ~evidence.noisy & (evidence.late_effect > evidence.tolerance)
+
+
+def noise_was_not_declared(evidence: Evidence) -> Array:
+    return is_inaccurate(evidence) & ~evidence.noisy
+
+
+def a_mode_is_on_the_unit_circle(evidence: Evidence) -> Array:
+    return evidence.undiscounted_status != 0
 
 
 # None stands for the status of the Riccati equation.
-RULES: tuple[tuple[Callable[[Description, Evidence], Array], Status | None], ...] = (
+RULES: tuple[tuple[Callable[[Evidence], Array], Status | None], ...] = (
+    (shows_a_hidden_state, Status.HIDDEN_STATE),
+    (plant_is_random, Status.RANDOM_PLANT),
     (episodes_ended_early, Status.ENDED_EARLY),
     (states_stay_in_a_subspace, Status.DEGENERATE_X0),
     (too_few_steps_to_fit, Status.INACCURATE),
@@ -81,10 +107,15 @@ RULES: tuple[tuple[Callable[[Description, Evidence], Array], Status | None], ...
     (riccati_equation_failed, None),
     (rounding_is_too_large, Status.LOW_PRECISION),
     (plant_is_nonlinear, Status.NOT_QUADRATIC),
+    (a_faint_hidden_state_spoils_the_fit, Status.HIDDEN_STATE),
     (noise_was_not_declared, Status.UNEXPECTED_NOISE),
-    (too_few_steps_for_the_noise, Status.INACCURATE),
+    (is_inaccurate, Status.INACCURATE),
+    (a_mode_is_on_the_unit_circle, None),
 )
 
 
-def status_of(problem: Description, evidence: Evidence) -> Array:
-    return first_fault(*((rule(problem, evidence), status or evidence.riccati_status) for rule, status in RULES))
+def status_of(evidence: Evidence) -> Array:
+    of_riccati = first_fault(
+        (evidence.undiscounted_status != 0, evidence.undiscounted_status), (True, evidence.riccati_status)
+    )
+    return first_fault(*((rule(evidence), status or of_riccati) for rule, status in RULES))

@@ -50,8 +50,6 @@ def test_bad_settings(make, complaint):
 @pytest.mark.slow
 def test_public_plants(plant_file):
     problem = rhpg.load_plant(plant_file)
-    if problem.n > 2:
-        pytest.skip("each size compiles anew; `python -m benchmarks.plants FOLDER --method identify` runs all")
     contents = json.loads(plant_file.read_text())
     expected = np.array(contents["expected"]["K"])
     result = identify(problem, allowed_steps(problem))
@@ -72,8 +70,8 @@ def test_error_bars_hold_the_truth_under_both_kinds_of_noise():
     assert (strict.status == Status.INACCURATE.value).all()
 
 
-def scalar_step(drift, bend, x, u):
-    return 1.2 * x + u + drift + bend * x**3
+def scalar_step(drift, cubic, x, u):
+    return 1.2 * x + u + drift + cubic * x**3
 
 
 def scalar_cost(weight, x, u):
@@ -86,15 +84,19 @@ def scalar_start(key):
 
 @pytest.mark.slow
 def test_feedforward_and_faults_on_a_simulator():
-    def learn(drift=0.05, bend=0.0, weight=1.0):
-        step, cost = jax.tree_util.Partial(scalar_step, drift, bend), jax.tree_util.Partial(scalar_cost, weight)
-        return identify(rhpg.Simulator(step, cost, scalar_start, inputs=1), 300)
+    def learn(drift=0.05, cubic=0.0, weight=1.0, tolerance=0.01):
+        step, cost = jax.tree_util.Partial(scalar_step, drift, cubic), jax.tree_util.Partial(scalar_cost, weight)
+        problem = rhpg.Simulator(step, cost, scalar_start, inputs=1)
+        return jax.device_get(rhpg.solve(problem, rhpg.Identify(300, tolerance=tolerance), KEY))
 
     result = learn()
     assert result.ok
     assert result.simulated_steps == 300
     np.testing.assert_allclose([result.K[0, 0], result.feedforward[0]], [0.79353, -0.05571], atol=1e-5)
-    assert learn(bend=3.0).status == Status.NOT_QUADRATIC
+    nonlinear = learn(cubic=3.0)
+    assert nonlinear.ok
+    assert abs(nonlinear.K[0, 0] / 0.79353 - 1) < 0.005
+    assert learn(cubic=3.0, tolerance=1e-5).status == Status.NOT_QUADRATIC
     assert learn(weight=-1.0).status == Status.NOT_CONVEX
     assert learn(weight=0.0).status == Status.NOT_CONVEX
     assert learn(drift=jnp.nan).status == Status.NON_FINITE_COST

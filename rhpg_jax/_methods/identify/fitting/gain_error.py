@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from rhpg_jax._lti.riccati import lyapunov
 from rhpg_jax._methods.identify.certainty_equivalence import Design, as_model, optimal_law
-from rhpg_jax._methods.identify.cost import Cost
+from rhpg_jax._methods.identify.fitting.cost import Cost
+from rhpg_jax._methods.identify.fitting.regression import Fit
 from rhpg_jax._methods.identify.plan import IdentifyPlan
-from rhpg_jax._methods.identify.regression import Fit
 from rhpg_jax._methods.identify.tuning import TUNING
 from rhpg_jax._numerics.linalg import diagonal, norm
 
@@ -19,28 +19,32 @@ from rhpg_jax._numerics.linalg import diagonal, norm
 class GainError(NamedTuple):
     """Each part has the shape of the gain."""
 
-    chance: Array  # the standard error that the residuals make
+    from_dynamics: Array  # the standard error that the residuals of that fit make
+    from_cost: Array
     nonlinearity: Array  # the bias that higher-order terms may make
     convexity: Array  # what it did to the gain that the cost was made convex
 
-    def total(self, plan: IdentifyPlan, rows: Array) -> Array:
-        """Without noise, what a simulator's fit misses does not average out over its `rows`."""
-        averages_out = plan.problem.linear or plan.problem.noisy
-        chance = self.chance if averages_out else self.chance * jnp.sqrt(rows / plan.regressors)
-        return jnp.sqrt(chance**2 + self.nonlinearity**2 + self.convexity**2)
+    def chance(self) -> Array:
+        return jnp.hypot(self.from_dynamics, self.from_cost)
+
+    def total(self, steps_per_regressor: Array, dynamics_average_out: Array, costs_average_out: Array) -> Array:
+        """Residuals that are systematic do as much harm as if there were one step for each regressor."""
+        variance = jnp.where(dynamics_average_out, 1, steps_per_regressor) * self.from_dynamics**2
+        variance += jnp.where(costs_average_out, 1, steps_per_regressor) * self.from_cost**2
+        return jnp.sqrt(variance + self.nonlinearity**2 + self.convexity**2)
 
 
 def gain_error(plan: IdentifyPlan, design: Design, dynamics: Fit, cost: Cost) -> GainError:
-    of_dynamics, of_cost = _variances(
+    (from_dynamics, cubic, bias), (from_cost, quartic, convexity) = _variances(
         plan,
         design,
-        (dynamics.coefficients, cost.W),
-        [dynamics.chance, dynamics.higher_order],
-        [cost.chance, cost.higher_order, cost.correction[None]],
+        (design.dynamics, cost.W),
+        [dynamics.chance, dynamics.higher_order, dynamics.bias],
+        [cost.chance, cost.higher_order, cost.correction],
     )
-    nonlinearity = _squared_bias(*of_dynamics, terms=plan.states + plan.problem.m, regressors=plan.regressors)
-    nonlinearity += _squared_bias(*of_cost[:2], terms=1, regressors=plan.cost_terms)
-    return GainError(jnp.sqrt(of_dynamics[0] + of_cost[0]), jnp.sqrt(nonlinearity), jnp.sqrt(of_cost[2]))
+    bias += _squared_bias(from_dynamics, cubic, terms=plan.states + plan.problem.m, regressors=plan.regressors)
+    bias += _squared_bias(from_cost, quartic, terms=1, regressors=plan.cost_terms)
+    return GainError(*map(jnp.sqrt, (from_dynamics, from_cost, bias, convexity)))
 
 
 def relative_error(plan: IdentifyPlan, design: Design, error: Array, units: Array) -> Array:
@@ -55,8 +59,8 @@ def relative_error(plan: IdentifyPlan, design: Design, error: Array, units: Arra
 
 def _size_of_gain(design: Design, states: Array, inputs: Array) -> Array:
     """Its norm; but a gain that is 0 except for rounding is judged against the size at which gains matter."""
-    typical_cost = (diagonal(design.P) * states**2).sum() + (diagonal(design.model.R) * inputs**2).sum()
-    typical_gain = norm(jnp.sqrt(typical_cost / diagonal(design.model.curvature(design.P)))) * norm(1 / states)
+    typical_cost = (diagonal(design.P) * states**2).sum() + (jnp.abs(diagonal(design.model.R)) * inputs**2).sum()
+    typical_gain = norm(jnp.sqrt(typical_cost / design.input_weights(design.P))) * norm(1 / states)
     size = norm(design.gain[:, : len(states)])
     return jnp.where(size <= jnp.finfo(size.dtype).eps ** (2 / 3) * typical_gain, typical_gain, size)
 

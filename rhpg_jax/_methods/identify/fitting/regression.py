@@ -23,9 +23,15 @@ class Fit(NamedTuple):
     coefficients: Array  # (p, t)
     chance: Array  # (k, p, t) the error that the residuals and rounding make
     higher_order: Array  # (k or 0, p, t) the same, were the residuals as large as their overlap with those terms
+    bias: Array  # (1, p, t) where the effect of those terms was measured directly; see `instruments`
     residual: Array  # (t, t) F, where the residuals have covariance F'F
+    target_size: Array  # (t,) root mean square
     rows: Array
     determined: Array  # whether the regressors were independent, with a row to spare
+
+    def residual_size(self) -> Array:
+        """(t,) root mean square."""
+        return jnp.linalg.norm(self.residual, axis=0)
 
 
 class Table(NamedTuple):
@@ -57,13 +63,16 @@ class Table(NamedTuple):
         spare_rows = self.rows - _rank(R[:-targets, :-targets])
         residual = R[-targets:, -targets:] / jnp.sqrt(jnp.maximum(spare_rows, 1))
         # Unlike the residuals, rounding is not counted on to average out.
-        rounding = TUNING.target_roundings * eps * jnp.linalg.norm(R[:, -targets:], axis=0)
+        norms = jnp.linalg.norm(R[:, -targets:], axis=0)
+        rounding = TUNING.target_roundings * eps * norms
         chance = _directions(key, p, jnp.vstack([residual, jnp.diag(rounding)]))
         higher_order = _directions(key, p, R[p:-targets, -targets:])
         solved = _solve_each(R[:p, :p], jnp.concatenate([R[None, :p, -targets:], chance, higher_order]))
         independent = jnp.abs(diagonal(R)[:p]) > TUNING.rank_roundings * eps * jnp.abs(R[:p, :p]).max(axis=0)
         coefficients, chance, higher_order = jnp.split(solved, [1, 1 + len(chance)])
-        return Fit(coefficients[0], chance, higher_order, residual, self.rows, independent.all() & (spare_rows > 0))
+        determined = independent.all() & (spare_rows > 0)
+        bias, target_size = jnp.zeros_like(coefficients), norms / jnp.sqrt(self.rows)
+        return Fit(coefficients[0], chance, higher_order, bias, residual, target_size, self.rows, determined)
 
 
 def _rank(triangle: Array) -> Array:

@@ -1,9 +1,11 @@
 """The options of `solve` that go beyond a plain gain."""
 
+import json
 from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 import rhpg_jax as rhpg
 from tests.helpers import ROOT
@@ -42,3 +44,38 @@ def test_limits_reach_the_header_and_the_file_and_a_thin_margin_is_told(cli):
     loop = 0.33 * report["K"][0][0] / (np.exp(1j * np.linspace(0, np.pi, 1001)) - 5)
     assert report["disk_margin"] == pytest.approx(np.min(2 * np.abs((1 + loop) / (1 - loop))), rel=1e-3)
     assert "thin" in report["warnings"][0] and "warning: The disk margin" in cli.errors
+
+
+@pytest.mark.slow
+def test_the_worst_case(cli):
+    A, B = np.array([[2.0, 1], [1, 1]]), np.array([[1.0, 0], [1, 1]])
+    Path("game.json").write_text(json.dumps({"A": A.tolist(), "B": B.tolist(), "Q": 1, "R": 1, "G": 1}))
+    both, weight = np.hstack([B, np.eye(2)]), np.diag([1, 1, -(2.549**2), -(2.549**2)])
+    P = scipy.linalg.solve_discrete_are(A, both, np.eye(2), weight)
+    expected = np.linalg.solve(weight + both.T @ P @ both, both.T @ P @ A)
+
+    report = cli("solve", "game.json", "--gamma", 2.549, "--json", "--plot", "game.png")
+    np.testing.assert_allclose(report["K"] + report["K_disturbance"], expected, atol=1e-6)
+    np.testing.assert_allclose(report["K_optimal"], expected[:2], atol=1e-9)
+    assert report["worst_case_gain"] == pytest.approx(2.42, abs=0.005)
+
+    text = cli("solve", "game.json", "--gamma", 2, "--out", "game.h", "--plot", "unmet.png", status=1)
+    assert "gamma_too_small" in text and "game.h is not written" in cli.errors and not Path("game.h").exists()
+
+    found = cli("solve", "game.json", "--G", "G", "--json")
+    assert found["gamma"] == pytest.approx(1.1 * 2.317, rel=0.03) and found["worst_case_gain"] < found["gamma"]
+
+
+@pytest.mark.slow
+def test_an_order_gives_an_lqg_controller(cli):
+    options = "--method", "identify", "--order", "auto", "--out", "lqg.h", "--out", "lqg.npz", "--plot", "lqg.png"
+    report = cli("solve", CASES / "feedthrough.json", "--outputs", "--D", 0, *options, "--json")
+    assert report["window"] is None and "Kalman" in report["convention"] and "Kalman" in Path("lqg.h").read_text()
+    plant, (A, B, C, D) = (
+        json.loads((CASES / "feedthrough.json").read_text()),
+        rhpg.load_result("lqg.npz").controller.state_space(),
+    )
+    own_A, own_B, own_C = (np.array(plant[name]) for name in "ABC")
+    loop = np.block([[own_A + own_B @ D @ own_C, own_B @ C], [B @ own_C, A]])
+    assert np.abs(np.linalg.eigvals(loop)).max() == pytest.approx(report["spectral_radius"])
+    assert report["spectral_radius"] < 1

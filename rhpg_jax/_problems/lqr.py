@@ -93,19 +93,19 @@ class LQR(Stepwise):
         model = as_model(A, B, Q, R, S)
         n, m = model.B.shape
         if terminal is None:
-            terminal = model.Q + (~is_definite(model.Q)).astype(model.Q.dtype) * definite_diagonal(model)
+            final = model.Q + (~is_definite(model.Q)).astype(model.Q.dtype) * definite_diagonal(model)
         else:
-            terminal = as_weight("terminal", terminal, n, f"A has shape {model.A.shape}")
-            check_last_step(model, terminal)
+            final = as_weight("terminal", terminal, n, f"A has shape {model.A.shape}")
+            check_last_step(model, final)
         initial_states = InitialStates(x0, n, covariance)
         process_noise = _noise_scale("process_noise", process_noise, [(), (n,), (n, -1)])
         rollout = bool(rollout) or process_noise is not None
-        unchecked = (model, terminal, initial_states.factor)
+        unchecked = (model, final, initial_states.factor)
         self._set(
             n=n,
             m=m,
             **model.symmetrized()._asdict(),
-            terminal=symmetrize(terminal).astype(model.A.dtype),
+            terminal=symmetrize(final).astype(model.A.dtype),
             max_steps=2**20 if rollout else 2**40,
             _initial_states=initial_states,
             _process_noise=process_noise,

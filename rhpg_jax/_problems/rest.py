@@ -32,11 +32,11 @@ def comes_to_rest(states: Array, noisy: bool, steps: ArrayLike | None = None) ->
     gaps /= widest
 
     loops = _fit_by_least_squares(gaps, played[:, 1:])
-    rate, margin = _rate_and_margin(loops)
+    rate, margin = _rate_and_margin(loops, tuning.RATE_ERRORS)
     shrinks, grows = jnp.expm1(rate) < -margin, jnp.expm1(rate) > margin
     if noisy and states.shape[1] > 2:  # shorter episodes have no instrument
         span = jnp.maximum(steps // tuning.SPANS, 1)
-        rate_over_span, margin = _rate_and_margin(_fit_with_instruments(gaps, steps, span))
+        rate_over_span, margin = _rate_and_margin(_fit_with_instruments(gaps, steps, span), tuning.NOISY_RATE_ERRORS)
         shrinks = jnp.expm1(rate_over_span) < -margin
         surely_left = jnp.maximum(jnp.exp(rate_over_span) - margin, 0)
         rate = jnp.maximum(rate, jnp.log(surely_left) / span.astype(rate.dtype))
@@ -57,16 +57,20 @@ def steps_before_jump(states: Array, steps: Array) -> Array:
         return steps
     played = (jnp.arange(length, dtype=jnp.int32) < steps)[None, :, None]
     states = jnp.where(played, states, states[:, :1])
-    ranges = states.max(axis=(0, 1), keepdims=True) - states.min(axis=(0, 1), keepdims=True)
-    states /= jnp.where(ranges > 0, ranges, 1)
-    moves = jnp.abs(jnp.diff(states, axis=1)).max(axis=2)
-    move, time = moves[:, recent:], jnp.arange(recent, length - 1, dtype=jnp.int32)
-    before = jnp.stack([moves[:, first : first - recent] for first in range(recent)]).max(axis=0)
-    travelled = jnp.abs(states[:, recent:-1] - states[:, :1]).max(axis=2)
+    ranges = lax.cummax(states.max(axis=0), axis=0) - lax.cummin(states.min(axis=0), axis=0)  # (T, n) up to each step
+    units = jnp.maximum(ranges, tuning.LEAST_JUMP_UNIT * ranges[-1:])[None, recent + 1 :]
+    units = jnp.where(units > 0, units, 1)
+
+    def size(changes: Array) -> Array:
+        return jnp.abs(changes / units).max(axis=2)
+
+    moves, time = jnp.diff(states, axis=1), jnp.arange(recent, length - 1, dtype=jnp.int32)
+    move, travelled = size(moves[:, recent:]), size(states[:, recent:-1] - states[:, :1])
+    before = jnp.stack([size(moves[:, first : first - recent]) for first in range(recent)]).max(axis=0)
 
     sudden = (move > tuning.JUMP_RATIO * before).mean(axis=0, dtype=states.dtype) > 0.5
     large = move.mean(axis=0) > tuning.JUMP_SIZE
-    under_way = travelled.mean(axis=0) > tuning.JUMP_SIZE * move.mean(axis=0)  # a late sensor starts suddenly too
+    under_way = travelled.mean(axis=0) > tuning.UNDER_WAY * before.mean(axis=0)
     return jnp.where(sudden & large & under_way & (time + 1 < steps), time + 1, steps).min()
 
 
@@ -74,11 +78,11 @@ def _is_negligible(gaps: Array) -> Array:
     return (jnp.abs(gaps) <= tuning.AT_REST).all()
 
 
-def _rate_and_margin(loops: Array) -> tuple[Array, Array]:
+def _rate_and_margin(loops: Array, errors: float) -> tuple[Array, Array]:
     """The growth rate of the first loop, and how far its spectral radius may be off, by the scatter of the others."""
     rates = jax.vmap(growth_rate)(loops)
     standard_error = jnp.sqrt(((jnp.exp(rates[1:]) - jnp.exp(rates[0])) ** 2).mean())
-    return rates[0], tuning.RATE_ERRORS * standard_error + tuning.RATE_ROUNDINGS * jnp.finfo(loops.dtype).eps
+    return rates[0], errors * standard_error + tuning.RATE_ROUNDINGS * jnp.finfo(loops.dtype).eps
 
 
 def _fit_by_least_squares(gaps: Array, moved: Array) -> Array:
@@ -88,8 +92,7 @@ def _fit_by_least_squares(gaps: Array, moved: Array) -> Array:
     faint = _faint_rows(n, dtype)
     triangle = _triangle(jnp.block([[before, moves], [faint, -faint], [jnp.zeros((n, 2 * n), dtype)]]))
     scatter = triangle[n:, n:] / jnp.sqrt(jnp.maximum((len(gaps) - 1) * moved.sum(dtype=dtype) - n, 1))
-    signs = np.random.default_rng(0).choice([-1, 1], (1 + tuning.REFITS, n, n)).astype(dtype)
-    signs[0] = 0
+    signs = _random_signs((n, n), dtype)
     inverse = _inverse(triangle[:n, :n])
     return jax.vmap(lambda sign: np.eye(n, dtype=dtype) + inverse @ (triangle[:n, n:] + sign @ scatter))(signs)
 
@@ -99,7 +102,7 @@ def _fit_with_instruments(gaps: Array, steps: Array, span: Array) -> Array:
 
     Sensor noise makes least squares take any loop for a faster one. The gap of one step before shares none of it, and
     so is the instrument (Hall, 1989). Lasting disturbances do bias that fit, but they die out over the span.
-    The errors come from the scatter between episodes, so they hold for noise of any colour.
+    The errors come from the scatter between stretches of the episodes, so they hold for noise of any colour.
     """
     (episodes, length, n), dtype = gaps.shape, gaps.dtype
     valid = (jnp.arange(1, length, dtype=jnp.int32) + span < steps)[None, :, None]
@@ -109,11 +112,14 @@ def _fit_with_instruments(gaps: Array, steps: Array, span: Array) -> Array:
     canonical = matmul(present, to_canonical)
     slopes = matmul(instruments.T, moves) - matmul(_faint_rows(n, dtype) ** 2, to_canonical).T
     residuals = moves - matmul(canonical, slopes)
-    by_episode = jax.vmap(lambda z, e: matmul(z.T, e))(
-        *(rows.reshape(episodes, -1, n) for rows in (instruments, residuals))
-    )
-    errors = jnp.tensordot(_balanced_signs(episodes).astype(dtype), by_episode, 1)
-    return jax.vmap(lambda error: np.eye(n, dtype=dtype) + matmul(to_canonical, slopes + error))(errors)
+    stretch = jnp.arange(length - 1, dtype=jnp.int32) * tuning.STRETCHES // jnp.maximum(steps - span - 1, 1)
+
+    def refit(signs: Array) -> Array:
+        """The wild bootstrap: the residuals of each stretch of each episode take a random sign."""
+        flipped = residuals * signs[:, jnp.minimum(stretch, tuning.STRETCHES - 1)].reshape(-1, 1)
+        return np.eye(n, dtype=dtype) + matmul(to_canonical, slopes + matmul(instruments.T, flipped))
+
+    return lax.map(refit, _random_signs((episodes, tuning.STRETCHES), dtype))
 
 
 def _canonical_instruments(present: Array, earlier: Array, rows: Array) -> tuple[Array, Array]:
@@ -132,13 +138,11 @@ def _canonical_instruments(present: Array, earlier: Array, rows: Array) -> tuple
     return to_canonical, jnp.where(strong[None], predicted / shares[None], matmul(present, to_canonical))
 
 
-def _balanced_signs(episodes: int) -> np.ndarray:
-    """A row of zeros, then rows of a Hadamard matrix: each gives a refit by balanced repeated replication."""
-    signs = np.ones((1, 1))
-    while len(signs) < episodes:
-        signs = np.block([[signs, signs], [signs, -signs]])
+def _random_signs(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    """(1 + refits, *shape) zeros for the fit itself, and then signs for each refit."""
+    signs = np.random.default_rng(0).choice([-1, 1], (1 + tuning.REFITS, *shape)).astype(dtype)
     signs[0] = 0
-    return signs[:, :episodes]
+    return signs
 
 
 def _faint_rows(n: int, dtype: np.dtype) -> Array:

@@ -38,6 +38,10 @@ class Watched(Problem):
     def _watch(self, episode: PyTree, gain: Array, offsets: Array, steps: Array) -> Observed:
         """Play u = control(gain, x) + offsets[t], for the first `steps` of `offsets` (T, m)."""
 
+    def _shows_zero_at_one(self, excited: Observed, excitation: Array, usable: Array) -> Array:
+        """Only a problem with integral action can fail for that."""
+        return jnp.array(False)
+
     def _check_stability(
         self, gain: Array, stream: RandomStream, steps: Array | None = None, slowest: Array | None = None
     ) -> Array:
@@ -57,12 +61,16 @@ class Watched(Problem):
         stable = at_rest & ~ended_early
 
         excitation = stream.channel(PERTURBATIONS).uniform((facts.excited_episodes, longest, self.m), self.dtype)
-        excited = play(slice(first_excited, None), _excitation_size(free, stable)[None, None] * excitation)
-        hidden = hides_a_state(excited.states, excited.inputs, excitation, _usable_steps(excited, stable))
+        excited = play(
+            slice(first_excited, None),
+            _excitation_size(free, jnp.where(stable, smooth, tuning.EARLY_STEPS))[None, None] * excitation,
+        )
+        usable = _usable_steps(excited, stable)
         stable &= (jnp.isfinite(excited.inputs).all(axis=2) | ~_before_end(excited)).all()
 
         return first_fault(
-            (hidden, Status.HIDDEN_STATE),
+            (~stable & self._shows_zero_at_one(excited, excitation, usable), Status.ZERO_AT_ONE),
+            (hides_a_state(excited.states, excited.inputs, excitation, usable), Status.HIDDEN_STATE),
             (ended_early, Status.ENDED_EARLY),
             (~stable, Status.UNSTABLE),
             (smooth < limit, Status.STATE_JUMPS),
@@ -75,10 +83,10 @@ def _before_end(played: Observed) -> Array:
     return jnp.arange(played.states.shape[1], dtype=jnp.int32)[None] < played.steps[:, None]
 
 
-def _excitation_size(free: Observed, stable: Array) -> Array:
-    """(m,) a share of the range that each input covered by itself, so that the plant meets nothing new."""
+def _excitation_size(free: Observed, steps: Array) -> Array:
+    """(m,) a share of the range that each input covered in its first `steps`, so that the plant meets nothing new."""
     time = jnp.arange(free.inputs.shape[1], dtype=jnp.int32)[None]
-    counts = (_before_end(free) & (stable | (time < tuning.EARLY_STEPS)))[..., None]
+    counts = (_before_end(free) & (time < steps))[..., None]
     counts &= jnp.isfinite(free.inputs)
     highest = jnp.where(counts, free.inputs, -jnp.inf).max(axis=(0, 1))
     lowest = jnp.where(counts, free.inputs, jnp.inf).min(axis=(0, 1))

@@ -5,9 +5,9 @@
 # Episodes that started apart have met once they are this share of their widest gap apart. A smaller share would
 # fail a plant with friction or a coarse sensor, which never comes fully to rest.
 AT_REST = 0.05
-# A fitted loop counts as shrinking, or as growing, when its rate is this many standard errors from zero. By chance a
-# random walk gets that far less than once in 1,000 checks.
-RATE_ERRORS = 4.0
+# A fitted loop counts as shrinking, or as growing, when its rate is this many standard errors from zero. The errors of
+# a random walk are skewed, so under noise it takes more to pass one only about once in 1,000 checks ...
+RATE_ERRORS, NOISY_RATE_ERRORS = 4.0, 5.0
 # ... and this many roundings, since a loop that neither shrinks nor grows is fitted no better than that.
 RATE_ROUNDINGS = 100.0
 # The scatter of this many plausible loops gives that standard error within a fifth.
@@ -16,6 +16,9 @@ REFITS = 12
 FAINT_ROW = 0.1
 # Under noise the fit spans one of this many parts of an episode: long beside most disturbances, and few rows are lost.
 SPANS = 8
+# Its errors come from the scatter between this many stretches of each episode. Whole episodes of a random walk scatter
+# too unevenly, and stretches much shorter than two spans would depend on each other.
+STRETCHES = 4
 # A direction has instruments if they pass the usual first-stage F test ...
 FIRST_STAGE_F = 10.0
 # ... with this much to spare, in chi-square. A pole is then known to 0.1, so that a fast one is never in doubt.
@@ -26,8 +29,12 @@ INSTRUMENT_STRENGTH = 100.0
 # It is a move of this many times the largest of the last few, in most episodes at once. Noise does that to one
 # episode in some hundreds of steps, and to most of them never.
 JUMP_RATIO, STEPS_BEFORE_JUMP = 5.0, 4
-# It spans this share of the state's whole range. A reset spans a third, and the tick of a coarse sensor far less.
+# It spans this share of the state's range so far. A reset spans a third or more, and the tick of a sensor far less.
 JUMP_SIZE = 0.1
+# That range counts as at least this share of the final one, so that the start of a blow-up is no jump.
+LEAST_JUMP_UNIT = 0.1
+# The state has by then gone this many of its last moves from x0. A late sensor starts suddenly too, but from x0.
+UNDER_WAY = 2.0
 
 # The test for hidden states.
 
@@ -43,13 +50,26 @@ LONGEST_DELAY = 24
 TESTED_STATES = 4
 # An effect is beyond chance at this many standard errors: 3 in 100,000 for each state, if the instruments are strong.
 CHANCE_ERRORS = 4.0
-# It matters if it is this share of the whole response. Without noise, a mild nonlinearity is beyond chance too, but it
-# leaves under half of that. So does an actuator's pole of 0.02, which moves the best gain by as little.
+# In differenced data the instruments are weak beside sensor noise, which can double the statistic.
+EVIDENCE_FROM_DIFFERENCES = 2.0
+# An effect matters if it is this share of the whole response. Without noise, a mild nonlinearity is beyond chance
+# too, but it leaves under half of that. So does an actuator's pole of 0.02, which hardly moves the best gain.
 HIDDEN_EFFECT = 0.02
 # Residuals are taken to hold at least this share of white noise, which keeps their covariance definite in float32.
 WHITE_SHARE = 1e-4
 # Regressors that differ by fewer roundings than this count as one, as the outputs in a window without noise do.
 RIDGE_ROUNDINGS = 100.0
+
+# A zero at 1, in a plant with integral action whose loop does not come to rest.
+
+# The summed errors follow the states beyond doubt if a fit leaves this share of their response, as rounding does ...
+EXACT_FIT = 1e-3
+# ... or, under noise, if it leaves this share and no more than chance would. Without such a zero it leaves most.
+FAIR_FIT = 0.3
+# That takes episodes that stay in range for this many steps, so that no mode has grown to swamp the others.
+LASTING_STEPS = 64
+# A known plant has one if its system matrix at z = 1 loses rank to this share of the digits. Rounding takes the rest.
+RANK_DIGITS = 0.75
 
 # Inputs in an environment with a bounded action space.
 
@@ -85,9 +105,13 @@ INNOVATION_ROUNDINGS = 200.0
 # Innovations beyond the plant's own number of states are further states only if they end in a drop by this factor.
 # Those of a nonlinearity fade step by step.
 RANK_GAP = 100.0
-# Under noise no window is exact. The default predicts each output within this factor of the best that was tried ...
-NEAR_BEST = 1.15
-# ... and one that is worse by this factor misses a state, rather than some averaging.
+# Under noise no window is exact. A quadratic cost grows with the variance of the errors in predicting the coming
+# outputs, so the default keeps each such variance within this share of that of the longest window. Half of it
+# would take a window that is a quarter longer, and the learner's work grows as the fourth power of that.
+COST_GIVEN_UP = 0.1
+# Outputs are predicted up to this share of the longest window ahead: an error in a speed takes as long to show.
+LOOK_AHEAD = 0.5
+# A window whose error in the next output is worse by this factor misses a state, rather than some averaging.
 FAR_FROM_BEST = 10.0
 # A mode is hidden if the outputs leave this share of its spread open. Without noise the share is near 0 or near 1.
 HIDDEN_SHARE = 0.7

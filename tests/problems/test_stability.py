@@ -1,22 +1,31 @@
-"""The stability check of simulators, on trajectories from NumPy loops."""
+"""Whether a loop comes to rest or jumps, on trajectories from NumPy loops."""
 
 import jax
 import numpy as np
 import pytest
 
-from rhpg_jax._problems.stability import comes_to_rest
-from rhpg_jax._protocols.description import Description
+from rhpg_jax._problems.rest import comes_to_rest, steps_before_jump
 
 check = jax.jit(comes_to_rest, static_argnums=1)
 
 
-def passes(step, noise=0.0, trials=20):
-    """The share of checks that the loop x' = step(x) + noise passes, in two states of very different units."""
+def simulate(step, noise=0.0, sensor_noise=0.0, lasting=0.0, trials=20, episodes=4):
+    """(trials, episodes, 200, 2) of the loop x' = step(x) + noise, in two states of very different units."""
     rng = np.random.default_rng(0)
-    states = [rng.normal(size=(trials, Description(2, 1, float, 1000, noisy=noise > 0).check_episodes, 2))]
+    states, disturbance = [rng.normal(size=(trials, episodes, 2))], 0
     for _ in range(199):
-        states.append(step(states[-1]) + noise * rng.normal(size=states[0].shape))
-    return np.mean([check(one * [1e3, 1e-3], noise > 0)[0] for one in np.stack(states, axis=2)])
+        disturbance = lasting * disturbance + noise * rng.normal(size=states[0].shape)
+        states.append(step(states[-1]) + disturbance)
+    states = np.stack(states, axis=2)
+    return (states + sensor_noise * rng.normal(size=states.shape)) * [1e3, 1e-3]
+
+
+def passes(step, noise=0.0, sensor_noise=0.0, lasting=0.0):
+    """The share of checks that the loop passes."""
+    noisy = noise + sensor_noise > 0
+    return np.mean(
+        [check(one, noisy)[0] for one in simulate(step, noise, sensor_noise, lasting, episodes=16 if noisy else 4)]
+    )
 
 
 def two_modes(pole, drift=0.0):
@@ -57,3 +66,37 @@ def test_a_limit_cycle_is_not_rest():
 
 def test_a_nonlinear_loop_that_settles_passes():
     assert passes(lambda x: x - 0.2 * np.tanh(x - 1)) == 1
+
+
+def turning(radius):
+    return lambda x: x @ (radius * np.array([[0.8, 0.6], [-0.6, 0.8]]))
+
+
+@pytest.mark.parametrize("loop", [two_modes, turning])
+@pytest.mark.parametrize(("pole", "stable"), [(0.3, True), (0.99, True), (1.0, False), (1.001, False)])
+def test_sensor_noise_makes_no_loop_look_stable(loop, pole, stable):
+    assert passes(loop(pole), sensor_noise=0.3) == stable
+
+
+@pytest.mark.parametrize(("pole", "stable"), [(-0.5, True), (0.8, True), (1.0, False), (1.002, False)])
+def test_lasting_disturbances_change_no_verdict(pole, stable):
+    assert passes(two_modes(pole), noise=0.1, sensor_noise=0.05, lasting=0.8) == stable
+
+
+def jump_times(states):
+    return set(jax.jit(jax.vmap(steps_before_jump, (0, None)))(states, np.int32(200)).tolist())
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+@pytest.mark.parametrize("width", [1, 300])
+def test_a_reset_is_found_at_its_step(noise, width):
+    states = simulate(two_modes(0.95), noise)
+    assert jump_times(states) == {200}
+    states[:, :, 70:] = width * states[::-1, :, :130]
+    assert jump_times(states) == {70}
+
+
+def test_a_late_sensor_and_a_blow_up_are_no_jumps():
+    states = simulate(two_modes(0.5))
+    assert jump_times(states[:, :, np.maximum(np.arange(200) - 9, 0)]) == {200}
+    assert jump_times(simulate(two_modes(1.3))) == {200}

@@ -7,6 +7,8 @@ import pytest
 
 import rhpg_jax as rhpg
 from rhpg_jax._numerics.random_stream import RandomStream
+from rhpg_jax._problems.rollout import Plant
+from rhpg_jax._problems.stepwise import Stepwise
 
 A, B = np.array([[1.5, 1], [0, 1.2]], np.float32), np.array([[0], [1]], np.float32)
 GAIN = np.array([[0.1, 0.2, -0.3]], np.float32)  # with a feedforward of 0.3
@@ -55,3 +57,23 @@ def test_a_recording_stops_at_the_first_state_out_of_reach():
     sizes = np.abs(recorded(PROBLEMS["lqr"]()).states).max(axis=1)
     reach = 1.01 * sizes[:3].max()
     assert recorded(PROBLEMS["lqr"](), reach=reach).steps == np.argmax(sizes > reach) < 6
+
+
+def test_an_episode_without_steps_is_not_played():
+    problem = rhpg.PythonSimulator(lambda policy, steps, seed: pytest.fail("played"), states=2, inputs=1)
+    assert recorded(problem, steps=0).steps == 0
+
+
+def test_a_new_problem_needs_three_members():
+    class Doubler(Stepwise):
+        def __init__(self):
+            self._set(n=2, m=1)
+
+        def _draw(self, stream):
+            return stream.normal((2,), self.dtype)
+
+        def _open(self, episode, attempt):
+            return Plant(episode, lambda x: x, lambda x, u, time: (A @ x + B @ u, x @ x + u @ u), lambda x: x @ x)
+
+    states, inputs, *_ = recorded(Doubler())
+    np.testing.assert_allclose(states[1:], states[:-1] @ A.T + inputs @ B.T, rtol=1e-5)

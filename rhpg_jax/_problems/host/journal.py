@@ -24,6 +24,7 @@ _NOT_FROM_CLIPPING = (
     Status.CAPPED,
     Status.HIDDEN_STATE,
     Status.STATE_JUMPS,
+    Status.ZERO_AT_ONE,
 )
 
 

@@ -17,22 +17,32 @@ from rhpg_jax._core.types import AnyArray, PyTree
 from rhpg_jax._numerics.linalg import matmul, quadratic_form
 from rhpg_jax._numerics.random_stream import RandomStream
 from rhpg_jax._problems import tuning
+from rhpg_jax._problems.hidden_state import shows_zero_at_one
 from rhpg_jax._problems.host import bridge
 from rhpg_jax._problems.host.journal import Host
 from rhpg_jax._problems.host.trials import Player
+from rhpg_jax._problems.lqr import LQR
 from rhpg_jax._problems.rollout import Plant, record
 from rhpg_jax._problems.stability import Observed, judge_linear_loop
 from rhpg_jax._problems.stepwise import Stepwise
 from rhpg_jax._problems.wrappers.choose_window import WindowChoice, choose_window
 from rhpg_jax._problems.wrappers.on_host import View, ask_watch, play_through
 from rhpg_jax._problems.wrappers.sensor import Sensor
+from rhpg_jax._problems.wrappers.zeros import has_zero_at_one
 from rhpg_jax._protocols.description import Description
 from rhpg_jax._protocols.problem import Problem, Tracking, control
 from rhpg_jax._protocols.result import History, Result
-from rhpg_jax._status import Status
+from rhpg_jax._status import Status, first_fault
 
 # Any other status gives way to what the choice of the window has made likely.
-_EXPLAINED = (Status.OK, Status.INTERRUPTED, Status.BAD_SETTINGS, Status.SATURATED, Status.UNSTABLE_START)
+_EXPLAINED = (
+    Status.OK,
+    Status.INTERRUPTED,
+    Status.BAD_SETTINGS,
+    Status.SATURATED,
+    Status.UNSTABLE_START,
+    Status.ZERO_AT_ONE,
+)
 
 
 class _State(NamedTuple):
@@ -114,7 +124,25 @@ class Augmented(Stepwise):
 
     def _fault(self) -> Array:
         fault = self._plant._fault()
-        return fault if self._window_choice is None else jnp.where(fault != 0, fault, self._window_choice.fault)
+        of_window = 0 if self._window_choice is None else self._window_choice.fault
+        return first_fault(
+            (fault != 0, fault), (of_window != 0, of_window), (self._has_zero_at_one(), Status.ZERO_AT_ONE)
+        )
+
+    def _has_zero_at_one(self) -> AnyArray | bool:
+        """From the plant to the tracked outputs. An LQR can tell without a query; for others the check looks."""
+        plant, sensor, tracked = self._plant, self._sensor, self._wiring.tracked
+        if not (len(tracked) and isinstance(plant, LQR) and self._description.linear):
+            return False
+        C = tracked if sensor is None else tracked @ sensor.matrix.astype(tracked.dtype)
+        return has_zero_at_one(plant.A, plant.B, C)
+
+    def _shows_zero_at_one(self, excited: Observed, excitation: Array, usable: Array) -> Array:
+        if not len(self._weight):
+            return jnp.array(False)
+        first_sum = self.n - len(self._weight)
+        seen, sums, unseen = jnp.split(excited.states, [first_sum, self.n], axis=2)
+        return shows_zero_at_one(seen if self._sensor is None else unseen, sums, excitation, usable)
 
     def _without_memory(self) -> tuple[Problem, Tracking | None]:
         wiring, sensor = self._wiring, self._sensor
@@ -246,9 +274,14 @@ class Augmented(Stepwise):
         )
 
     def _with_window_choice(self, result: Result, choice: WindowChoice) -> Result:
-        """With the episodes that the choice took, and the cause of a failure that it suspects."""
+        """With the episodes that the choice took, the cost that it gave up, and any cause of a failure that it saw."""
         unexplained = ~jnp.isin(result.status, np.array(_EXPLAINED, np.int32))
         result = result._with(status=jnp.where(unexplained & (choice.suspicion != 0), choice.suspicion, result.status))
+        if (percent := round(100 * float(choice.cost_given_up))) > 0:
+            result = result._with(
+                _note=f"The window of {choice.window} costs about {percent}% more than the longest that was tried, and "
+                'perhaps more beside LQG. Raise `window`, or use Identify(order="auto"), which needs none.'
+            )
         if self._on_host:  # its books hold every episode
             return result
         return result._with(

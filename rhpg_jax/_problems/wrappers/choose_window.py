@@ -31,6 +31,7 @@ class WindowChoice(Pytree):
     suspicion: np.int32  # a status for a run that fails
     episodes: np.int32
     steps: np.int32
+    cost_given_up: np.float32  # by a window that was chosen under noise
     _static = ("window", "hides_a_mode")
 
     def __init__(
@@ -44,7 +45,9 @@ class WindowChoice(Pytree):
         fault: Status,
         suspicion: Status = Status.OK,
         hides_a_mode: bool = False,
+        cost_given_up: float = 0.0,
     ) -> None:
+        self._set(cost_given_up=np.float32(cost_given_up))
         self._set(window=window, basis=basis, input_scale=input_scale, hides_a_mode=hides_a_mode)
         self._set(
             fault=np.int32(fault), suspicion=np.int32(suspicion), episodes=np.int32(episodes), steps=np.int32(steps)
@@ -111,6 +114,7 @@ def _choose_from_data(experiment: _Experiment, window: int | None) -> WindowChoi
         size = (window or 1) * (experiment.sensor.size + plant.m) - plant.m
         fault = Status.ENDED_EARLY if plant._on_host else Status.NON_FINITE_COST
         return WindowChoice(window or 1, np.eye(size), scale, episodes=episodes, steps=steps, fault=fault)
+    cost_given_up = found.cost_given_up if window is None else 0.0
     window = window or found.window
     rank = max(int(found.ranks[window - 1]) + (window - 1) * plant.m, 1)
     radius = windows.hidden_radius(states, outputs, inputs)
@@ -123,6 +127,7 @@ def _choose_from_data(experiment: _Experiment, window: int | None) -> WindowChoi
         fault=_certain_fault(window, found, radius, float(jnp.finfo(plant.dtype).eps)),
         suspicion=_suspected_fault(window, found, radius),
         hides_a_mode=radius is not None,
+        cost_given_up=cost_given_up,
     )
 
 
@@ -157,7 +162,10 @@ def _play_until_clear(
 ) -> tuple[_Episodes, windows.Window | None]:
     """Double the episodes' length until they show the window. There is none if they end before they can."""
     plant, eps = experiment.plant, float(jnp.finfo(experiment.plant.dtype).eps)
-    longest = min(max(tuning.LONGEST_WINDOW, plant.n, window or 0), plant.max_steps - 1)
+    longest = max(tuning.LONGEST_WINDOW, plant.n, window or 0)
+    if experiment.noisy and window is None:
+        longest += int(tuning.LOOK_AHEAD * longest)
+    longest = min(longest, plant.max_steps - 1)
     length = longest if experiment.noisy else min(max(plant.n + 1, window or 0), longest)
     while True:
         played = experiment.play_random_inputs(length, scale)

@@ -10,6 +10,7 @@ from rhpg_jax._lti.matrices import as_weight
 from rhpg_jax._problems.wrappers.augmented import Augmented, require_stepwise
 from rhpg_jax._problems.wrappers.sensor import OutputMap, is_function, output_matrix
 from rhpg_jax._protocols.problem import Problem
+from rhpg_jax._status import Status
 
 
 @frozen
@@ -21,8 +22,8 @@ class IntegralAction(Augmented):
 
     Args:
         problem: an `LQR`, a simulator, or an `OutputFeedback` around one, whose outputs must then show Cx.
-        C: (k, n), with no more rows than there are inputs. Around an `OutputFeedback` it may instead have a column
-            for each output.
+        C: (k, n), with no more rows than there are inputs, and no zero at 1. Around an `OutputFeedback` it may
+            instead have a column for each output.
         weight: (k, k) or a number; it is to s what Q is to x.
         setpoint: a number or (k,), to learn with. Zero by default.
 
@@ -65,6 +66,8 @@ class IntegralAction(Augmented):
             raise ValueError(f"C has shape {tracked.shape}, but it needs a column for each of {plant.n} states.")
         else:
             self._assemble(plant, None, 1, wiring, weight, has_setpoint)
+        if not is_traced(self) and self._has_zero_at_one():
+            raise ValueError(f"This problem cannot be stabilised. {Status.ZERO_AT_ONE.message}")
 
 
 def _rank(matrix: np.ndarray) -> int:

@@ -22,7 +22,8 @@ class OutputFeedback(Augmented):
     Args:
         problem: an `LQR`, a simulator, or an `IntegralAction` around one.
         C: the matrix (outputs, n) in y = Cx, a state-space object that has one, or a function of x.
-        window: p. By default the shortest that shows the whole state; under noise, that predicts y nearly best.
+        window: p. By default the shortest that shows the whole state; under noise, the shortest whose
+            estimated cost is within 10% of that of the longest that is tried, about 16.
         measurement_noise: the standard deviation of Gaussian noise added to y, a number or (outputs,).
 
     >>> import jax, rhpg_jax as rhpg

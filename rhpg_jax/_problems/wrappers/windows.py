@@ -23,6 +23,7 @@ class Window(NamedTuple):
     ranks: np.ndarray  # (T + 1,) how many directions of their own the first 1, 2, ... outputs have
     clear: bool  # whether longer episodes would tell the same
     noisy: bool  # whether every output has an innovation
+    cost_given_up: float = 0.0  # by that window; see the function
 
 
 def find_window(outputs: np.ndarray, inputs: np.ndarray, states: int, noisy: bool, eps: float) -> Window:
@@ -33,18 +34,39 @@ def find_window(outputs: np.ndarray, inputs: np.ndarray, states: int, noisy: boo
     """
     rounding = tuning.INNOVATION_ROUNDINGS * eps
     innovations, sizes = _innovations(outputs, inputs, rounding)
-    if noisy and (innovations[-1] > rounding).any():
-        return _window_under_noise(innovations, sizes, rounding)
+    real = innovations > rounding
+    if noisy and real[-1].any():
+        return _window_under_noise(outputs, inputs, (innovations * sizes)[1:, real[-1]], np.cumsum(real.sum(axis=1)))
     return _window_without_noise(innovations, states, rounding)
 
 
-def _window_under_noise(innovations: np.ndarray, sizes: np.ndarray, rounding: float) -> Window:
-    real = innovations > rounding
-    errors = (innovations * sizes)[1:, real[-1]]
+def _window_under_noise(outputs: np.ndarray, inputs: np.ndarray, errors: np.ndarray, ranks: np.ndarray) -> Window:
+    """`errors` (T, outputs) are those of predicting the next output from the 1, 2, ... before it."""
     excess = (errors / errors[len(errors) // 2 :].min(axis=0)).max(axis=1)
-    window, least = (1 + int(np.argmax(excess <= bound)) for bound in (tuning.NEAR_BEST, tuning.FAR_FROM_BEST))
-    window = window if (excess <= tuning.NEAR_BEST).any() else len(excess)
-    return Window(window, least, np.cumsum(real.sum(axis=1)), clear=True, noisy=True)
+    least = 1 + int(np.argmax(excess <= tuning.FAR_FROM_BEST))
+    shares = cost_given_up(outputs, inputs)
+    index = int(np.argmax(shares <= tuning.COST_GIVEN_UP))
+    return Window(max(1 + index, least), least, ranks, clear=True, noisy=True, cost_given_up=float(shares[index]))
+
+
+def cost_given_up(outputs: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """For windows of 1, 2, ..., roughly the share by which each costs more than the longest that can be tried.
+
+    A controller pays for what it cannot foresee. So this is the most by which the variance of the error in predicting
+    a coming output exceeds that of the longest window. The next output alone would not do: its error is mostly the
+    sensor's own noise.
+    """
+    shown = outputs.shape[1]
+    longest = shown - max(round(shown * tuning.LOOK_AHEAD / (1 + tuning.LOOK_AHEAD)), 1)
+    coming = outputs[:, longest:].reshape(len(outputs), -1)
+
+    def variances(window: int) -> np.ndarray:
+        known = _known(outputs[:, longest - window : longest], inputs[:, longest - window :])
+        return (_without(known, coming) ** 2).sum(axis=0) / (len(known) - known.shape[1])
+
+    errors = np.array([variances(window) for window in range(1, longest + 1)])
+    noisy = errors[-1] > (tuning.FIXED_DIRECTION * np.abs(coming).max(axis=0)) ** 2
+    return (errors[:, noisy] / errors[-1, noisy]).max(axis=1, initial=1) - 1
 
 
 def _window_without_noise(innovations: np.ndarray, states: int, rounding: float) -> Window:

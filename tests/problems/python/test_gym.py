@@ -12,7 +12,9 @@ from gymnasium.wrappers import TimeLimit
 
 import rhpg_jax as rhpg
 from rhpg_jax import Status
+from rhpg_jax._problems.host.input_centre import choose_centre
 from rhpg_jax._problems.host.trials import Schedule, Trial
+from tests import environments
 from tests.helpers import KEY
 
 A, B = np.array([[1, 0.02], [0, 1]]), np.array([[0], [0.02]])
@@ -141,9 +143,12 @@ def test_the_user_may_choose_the_initial_states():
 
 
 def fragile_cart():
-    """Gymnasium's own vectors need a plain reward and fresh arrays."""
-    env = gymnasium.wrappers.TransformReward(Cart(wall=0.8), np.sum)
-    return TimeLimit(gymnasium.wrappers.TransformObservation(env, np.copy, None), 30)
+    return gymnasium.wrappers.TransformObservation(reusing_cart(), np.copy, None)
+
+
+def reusing_cart():
+    """Gymnasium's own vectors need a plain reward."""
+    return TimeLimit(gymnasium.wrappers.TransformReward(Cart(wall=0.8), np.sum), 30)
 
 
 def assert_plays_as_one_cart(problem):
@@ -212,3 +217,47 @@ def test_so_do_workers_and_their_errors_reach_the_caller(tmp_path):
 def test_bad_environments_name_the_cause(call, complaint):
     with pytest.raises((ValueError, TypeError), match=complaint):
         call()
+
+
+def test_a_vector_is_asked_for_its_own_mode_and_may_reuse_its_observations():
+    envs = SyncVectorEnv([reusing_cart] * 3, autoreset_mode=AutoresetMode.SAME_STEP)
+    envs.metadata = envs.metadata | {"autoreset_mode": AutoresetMode.NEXT_STEP}  # as a second vector does in 1.3
+    inside = list(envs.envs)
+    assert_plays_as_one_cart(rhpg.from_gymnasium(gymnasium.vector.VectorWrapper(envs)))
+    assert envs.envs == inside
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_last_observation_that_another_process_overwrote_is_refused():
+    envs = AsyncVectorEnv([reusing_cart], autoreset_mode=AutoresetMode.SAME_STEP)
+    with pytest.raises(ValueError, match="reuses its observation"):
+        play(rhpg.from_gymnasium(envs), 30)
+    envs.close()
+
+
+def test_learning_starts_from_zero_only_if_the_range_holds_it_well():
+    ranges = [(-1, 1), (-1, 3), (0, 100), (-1, 99), (-9, -5), (0, np.inf), (5, 3e38), (-np.inf, 0), (-1, np.inf)]
+    assert choose_centre(*np.transpose(ranges)).tolist() == [0, 0, 50, 49, -7, 1, 10, -1, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [rhpg.LeastSquares(), rhpg.Identify()], ids=["least-squares", "identify"])
+def test_a_heater_is_learnt_in_its_own_units(method):
+    result = rhpg.solve(environments.heater()[0], method, KEY)
+    assert result.ok, result.message
+    np.testing.assert_allclose([result.K[0, 0], *result.policy([2.0])], [0.39928, 40 - 2 * 0.39928], rtol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.float64
+def test_a_window_remembers_the_environments_own_actions():
+    A, B = np.array([[1, 1], [0, 0.9]]), np.array([[0], [1]])
+    plant = rhpg.from_gymnasium(TimeLimit(environments.Linear(A, B, 0, 100, rest=47), 40))
+    result = rhpg.solve(rhpg.OutputFeedback(plant, [1, 0]), rhpg.LeastSquares(), KEY)
+    assert result.ok, result.message
+    x, memory = np.ones(2), result.controller.reset()
+    for _ in range(80):
+        memory, u = result.controller.step(memory, x[0])
+        x = A @ x + B @ (u - 47)
+    np.testing.assert_allclose([*x, *u], [0, 0, 47], atol=1e-4)

@@ -18,6 +18,7 @@ from rhpg_jax._cli.main import main
 from rhpg_jax._controllers.controller import Controller, Wiring
 from rhpg_jax._problems.wrappers import windows
 from tests.helpers import KEY, ROOT, scipy_optimum, seeds
+from tests.measured_plants import cart
 
 pytestmark = pytest.mark.float64
 A, B, POSITION = np.array([[1.0, 1], [0, 1]]), np.array([[0.0], [1]]), np.array([[1.0, 0]])
@@ -310,3 +311,17 @@ def test_evaluate_agrees_with_a_long_noisy_simulation():
 def test_bad_input_names_the_cause(call, complaint):
     with pytest.raises((ValueError, TypeError), match=complaint):
         call(rhpg.LQR(*CART))
+
+
+def test_under_noise_the_default_window_gives_up_little_beside_lqg():
+    A, B = cart(0.1)
+    plant = rhpg.LQR(A, B, 1, 1, process_noise=NOISE)
+    choice = rhpg.OutputFeedback(plant, POSITION, measurement_noise=NOISE)._completed()._window_choice
+    P, error = scipy_optimum(A, B, np.eye(2), np.eye(1))[1], np.eye(2)
+    for _ in range(choice.window):  # a Kalman filter that starts with the window
+        filtered = error - np.outer(error[0], error[0]) / (error[0, 0] + NOISE**2)
+        error = A @ filtered @ A.T + NOISE**2 * np.eye(2)
+    cost = NOISE**2 * np.trace(P) + np.trace((np.eye(2) + A.T @ P @ A - P) @ filtered)
+    excess = cost / lqg_cost(plant, POSITION) - 1
+    assert 0 < excess < 0.15
+    assert choice.cost_given_up == pytest.approx(excess, abs=0.08)

@@ -4,6 +4,8 @@ The test follows the gaps between episodes. In a stable loop they close, whereve
 gap' = gap @ M is fitted to them, so that a slow loop need not be followed to its end.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -112,6 +114,9 @@ def _fit_with_instruments(gaps: Array, steps: Array, span: Array) -> Array:
     canonical = matmul(present, to_canonical)
     slopes = matmul(instruments.T, moves) - matmul(_faint_rows(n, dtype) ** 2, to_canonical).T
     residuals = moves - matmul(canonical, slopes)
+    # The scatter misses what the episodes share through their mean, and neighbouring stretches through the span.
+    overlap = tuning.STRETCHES / (tuning.SPANS - 1) / 3
+    residuals /= math.sqrt((1 - 1 / episodes) * (1 - overlap))
     stretch = jnp.arange(length - 1, dtype=jnp.int32) * tuning.STRETCHES // jnp.maximum(steps - span - 1, 1)
 
     def refit(signs: Array) -> Array:

@@ -7,7 +7,7 @@
 AT_REST = 0.05
 # A fitted loop counts as shrinking, or as growing, when its rate is this many standard errors from zero. The errors of
 # a random walk are skewed, so under noise it takes more to pass one only about once in 1,000 checks ...
-RATE_ERRORS, NOISY_RATE_ERRORS = 4.0, 5.0
+RATE_ERRORS, NOISY_RATE_ERRORS = 4.0, 4.5
 # ... and this many roundings, since a loop that neither shrinks nor grows is fitted no better than that.
 RATE_ROUNDINGS = 100.0
 # The scatter of this many plausible loops gives that standard error within a fifth.

@@ -1,7 +1,6 @@
 """Queries a second with default settings on the two-state plant, with the fused kernel and without."""
 
 import functools
-from typing import Any
 
 import jax
 
@@ -9,17 +8,18 @@ import rhpg_jax as rhpg
 from rhpg_jax._cli.commands.benchmark import timed
 from rhpg_jax._cli.devices import one_cpu_device_per_core
 from rhpg_jax._cli.tables import table
+from rhpg_jax._protocols.method import Method
 
-CASES: dict[str, tuple[dict[str, Any], Any]] = {
-    "OnePoint(20_000)": ({}, rhpg.OnePoint(20_000)),
-    "TwoPoint(10_000)": ({}, rhpg.TwoPoint(10_000)),
-    "LeastSquares(queries=5000), process noise": ({"process_noise": 0.1}, rhpg.LeastSquares(queries=5000)),
+CASES: dict[str, tuple[float | None, Method]] = {
+    "OnePoint(20_000)": (None, rhpg.OnePoint(20_000)),
+    "TwoPoint(10_000)": (None, rhpg.TwoPoint(10_000)),
+    "LeastSquares(queries=5000), process noise": (0.1, rhpg.LeastSquares(queries=5000)),
 }
 
 
 def rate(name: str, kernel: bool) -> str:
     noise, method = CASES[name]
-    problem = rhpg.load_plant("two-state", **noise)
+    problem = rhpg.load_plant("two-state", process_noise=noise)
     call = functools.partial(rhpg.solve, problem, method, jax.random.key(0), horizon=5, runs=300, kernel=kernel)
     return f"{call().queries.sum() / min(timed(call) for _ in range(5)) / 1e6:.3g}"
 

@@ -6,7 +6,9 @@ Needs JAX's CUDA plugin, but neither a card nor CUDA itself: see `.ci/gpu`.
 import argparse
 import functools
 import json
+import os
 import re
+import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -54,6 +56,8 @@ def count(text: str) -> Counts:
 
 @functools.cache
 def cards() -> list[jax.Device]:
+    os.environ["JAX_SKIP_CUDA_CONSTRAINTS_CHECK"] = "1"  # or the plugin looks for CUDA's libraries
+    jax.config.update("jax_enable_compilation_cache", False)
     jax.devices()
     description = Path(__file__).with_name("a100.txtpb").read_text()
     return get_topology_desc("", "cuda", target_config=description, topology="1x1x1").devices
@@ -64,7 +68,10 @@ def compile_for_card(function: Callable[..., object], *arguments: object) -> Cou
     shapes = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype, sharding=sharding), arguments
     )
-    return count(jax.jit(function).lower(*shapes).compile().as_text() or "")
+    with tempfile.TemporaryDirectory() as folder:  # JAX 0.7 has no text of a program for an absent card
+        jax.jit(function).lower(*shapes).compile({"xla_dump_to": folder})
+        (dump,) = Path(folder).glob("*_after_optimizations.txt")
+        return count(dump.read_text())
 
 
 def count_solve(method: Method, problem: rhpg.LQR) -> Counts:

@@ -30,8 +30,7 @@ def measure(kind: str, runs: int, steps: int, horizon: int) -> tuple[str, ...]:
         method = rhpg.LeastSquares() if kind == "least squares" else rhpg.OnePoint(steps, *settings)
         return timed(lambda: rhpg.solve(problem, method, key, horizon=horizon, runs=runs))
 
-    seconds(1)  # compiles
-    took = min(seconds(steps), seconds(steps))
+    took = min(seconds(steps) for _ in range(3))  # the first call compiles
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
     return kind, f"{runs:,}", f"{steps:,}", str(horizon), f"{took:.2f}", f"{peak:.0f}"
 

@@ -64,6 +64,12 @@ class Task(NamedTuple):
     def buffer_count(self) -> int:
         return len(self.operands) + len(self.results)
 
+    def parameters(self, *more_bytes: int) -> str:
+        """Of the kernel: its buffers, and any others. Known sizes let LLVM lift loads out of loops."""
+        sizes = [*(one.size * one.dtype.itemsize for one in self.operands + self.results), *more_bytes]
+        facts = [f"dereferenceable({size}) align 8" if size else "" for size in sizes]
+        return ", ".join(f"i8* noalias {known} %b{k}" for k, known in enumerate(facts))
+
     def rows(self, code: Code, run: Value) -> list[Buffer]:
         """Where one run's numbers are. The function's parameters are named %b0, %b1 and so on."""
         return [

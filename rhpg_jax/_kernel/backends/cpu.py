@@ -59,13 +59,9 @@ def source(task: Task, width: int, parts: int) -> tuple[str, int]:
             run_in_thread(code, task, run)
     else:
         scratch = run_in_lanes(code, task, f"%b{task.buffer_count}")
-    # Known sizes let LLVM lift loads, and what follows from them alone, out of loops.
-    sizes = [*(one.size * one.dtype.itemsize for one in task.operands + task.results), scratch]
-    known = [f"dereferenceable({size}) align 8" if size else "" for size in sizes]
-    parameters = ", ".join(f"i8* noalias {facts} %b{k}" for k, facts in enumerate(known))
     # Without these, LLVM splits 512-bit vectors in two on most processors that have them.
     wide = '"min-legal-vector-width"="512" "prefer-vector-width"="512"'
-    return code.text(f"void @kernel({parameters}) noinline nounwind {wide}"), scratch
+    return code.text(f"void @kernel({task.parameters(scratch)}) noinline nounwind {wide}"), scratch
 
 
 def call(task: Task, operands: Sequence[Array], results: Sequence[jax.ShapeDtypeStruct]) -> Sequence[Array]:

@@ -50,8 +50,7 @@ def source(task: Task) -> str:
         run_in_warp(code, task, block, thread)
     else:
         run_in_thread(code, task, block * WARP + thread)
-    parameters = ", ".join(f"i8* noalias %b{k}" for k in range(task.buffer_count))
-    return code.text(f"ptx_kernel void @{NAME}({parameters}) convergent nounwind")
+    return code.text(f"ptx_kernel void @{NAME}({task.parameters()}) convergent nounwind")
 
 
 @functools.lru_cache(32)

@@ -1,0 +1,187 @@
+"""Time this tree beside another release, in turn on one machine: the wait for an answer, and queries a second.
+
+The other release is a folder that holds its `rhpg_jax`, such as one from `git worktree add`.
+This module imports `rhpg_jax` late, so that each of its workers can import a release of its own.
+"""
+
+import argparse
+import contextlib
+import functools
+import importlib.util
+import multiprocessing
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+THIS_TREE = Path(__file__).parents[1]
+_IDENTIFY = """
+import gymnasium, jax, rhpg_jax as rhpg
+problem = rhpg.from_gymnasium(gymnasium.make("InvertedPendulum-v5"), cost=lambda x, u: x @ x + u @ u)
+rhpg.solve(problem, rhpg.Identify(), jax.random.key(0))
+"""
+_LEAST_SQUARES = "LeastSquares(queries=5000)"
+_CALLS_IN_A_ROUND = 3  # of a workload, which is short
+
+
+class Command(NamedTuple):
+    arguments: tuple[str, ...]  # of Python
+    keeps_cache: bool = False  # of the command before it
+    exit_status: int = 0
+
+
+COMMANDS = {
+    "solve two-state, nothing cached": Command(("-m", "rhpg_jax", "solve", "two-state")),
+    "solve two-state, repeated": Command(("-m", "rhpg_jax", "solve", "two-state"), keeps_cache=True),
+    "study, nothing cached": Command(("-m", "rhpg_jax", "study", "--overwrite")),
+    "--help": Command(("-m", "rhpg_jax", "--help")),
+    "a mistake in the arguments": Command(("-m", "rhpg_jax", "solve", "--method", "none"), exit_status=2),
+    "first Identify on InvertedPendulum-v5": Command(("-c", _IDENTIFY)),
+}
+
+Table = dict[str, list[float]]  # by row: this tree, the other release, and C if it has the workload
+
+
+def time_commands(releases: list[Path], rounds: int) -> Table:
+    """The best wall seconds of each, as a new process."""
+    has_mujoco = importlib.util.find_spec("mujoco") is not None
+    commands = {name: command for name, command in COMMANDS.items() if has_mujoco or "Pendulum" not in name}
+    best = {name: [float("inf")] * len(releases) for name in commands}
+    with tempfile.TemporaryDirectory() as scratch:
+        for _ in range(rounds):
+            for name, command in commands.items():
+                for k, release in enumerate(releases):
+                    best[name][k] = min(best[name][k], _time_command(command, release, Path(scratch, str(k))))
+    return best
+
+
+def _time_command(command: Command, release: Path, folder: Path) -> float:
+    folder.mkdir(exist_ok=True)
+    if not command.keeps_cache:
+        shutil.rmtree(folder / "cache/rhpg-jax", ignore_errors=True)
+    environment = os.environ | {"PYTHONPATH": str(release), "XDG_CACHE_HOME": str(folder / "cache")}
+    start = time.perf_counter()
+    done = subprocess.run([sys.executable, *command.arguments], cwd=folder, env=environment, capture_output=True)
+    if done.returncode != command.exit_status:
+        raise SystemExit(f"{command.arguments} failed in {release}:\n{done.stderr.decode()}")
+    return time.perf_counter() - start
+
+
+def measure_rates(releases: list[Path], rounds: int) -> Table:
+    """The best queries a second on each workload. Each release has a process, and they take turns."""
+    from benchmarks.workloads import all_workloads
+
+    spawn, rates = multiprocessing.get_context("spawn"), {}
+    with contextlib.ExitStack() as stack:
+        workers = [stack.enter_context(ProcessPoolExecutor(1, spawn, _import_release, (one,))) for one in releases]
+        for name in [*(work.name for work in all_workloads()), _LEAST_SQUARES]:
+            contenders = [(worker, False) for worker in workers]
+            if name != _LEAST_SQUARES and shutil.which("cc"):
+                contenders.append((workers[0], True))
+            for compiling in [worker.submit(_rate, name, in_c) for worker, in_c in contenders]:
+                compiling.result()
+            turns = [
+                [worker.submit(_rate, name, in_c).result() for worker, in_c in contenders]
+                for _ in range(rounds * _CALLS_IN_A_ROUND)
+            ]
+            rates[name] = list(map(max, zip(*turns, strict=True)))
+    return rates
+
+
+def _import_release(release: Path) -> None:
+    sys.path.insert(0, str(release))
+    import jax
+
+    import rhpg_jax
+
+    del sys.path[0]  # the benchmarks are still this tree's
+    assert Path(rhpg_jax.__file__).is_relative_to(release)
+    jax.config.update(
+        "jax_num_cpu_devices", len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
+    )
+
+
+def _rate(name: str, in_c: bool) -> float:
+    call, start = _prepare(name, in_c), time.perf_counter()
+    queries = call()
+    return queries / (time.perf_counter() - start)
+
+
+@functools.cache
+def _prepare(name: str, in_c: bool) -> Callable[[], float]:
+    """A function that does the work, and returns the number of queries."""
+    import jax
+
+    import rhpg_jax as rhpg
+    from benchmarks.peers import vectorized_c
+    from benchmarks.workloads import all_workloads, solve_call
+
+    if name == _LEAST_SQUARES:
+        problem, method = rhpg.load_plant("two-state", process_noise=0.1), rhpg.LeastSquares(queries=5000)
+        return lambda: float(rhpg.solve(problem, method, jax.random.key(0), horizon=5, runs=300).queries.sum())
+    (work,) = (work for work in all_workloads() if work.name == name)
+    learn = vectorized_c.prepare(work) if in_c else solve_call(work)
+    return lambda: len(jax.block_until_ready(learn())) * work.horizon * work.steps
+
+
+def report(seconds: Table, rates: Table, other: str) -> str:
+    from rhpg_jax._cli.tables import table
+
+    waits = [(name, f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}") for name, (ours, theirs) in seconds.items()]
+    speeds = []
+    for name, (ours, theirs, *in_c) in rates.items():
+        beside_c = (f"{in_c[0] / 1e6:.3g}", f"{ours / in_c[0]:.2f}") if in_c else ("", "")
+        speeds.append((name, f"{ours / 1e6:.3g}", f"{theirs / 1e6:.3g}", f"{ours / theirs:.2f}", *beside_c))
+    heading = ("this tree", other, "ratio")
+    tables = [("seconds", *heading), *waits], [("million queries a second", *heading, "C", "this tree / C"), *speeds]
+    return "\n\n".join(table(rows) for rows in tables)
+
+
+def draw(seconds: Table, rates: Table, other: str, path: Path) -> None:
+    from rhpg_jax._plotting import describe, panels, save_figure
+
+    figure, (waits, speeds) = panels(2)
+    ratios = [ours / theirs for ours, theirs in seconds.values()]
+    waits.bar_label(waits.barh(list(seconds), ratios, 0.6), fmt="%.2f", padding=3)
+    for column, shift, name in [(1, -0.19, other), (2, 0.19, "C")]:
+        rows = {k + shift: row[0] / row[column] for k, row in enumerate(rates.values()) if len(row) > column}
+        bars = speeds.barh(list(rows), list(rows.values()), 0.36, label=f"beside {name}")
+        speeds.bar_label(bars, fmt="%.2f", padding=3)
+    speeds.set_yticks(range(len(rates)), list(rates))
+    speeds.set_ylim(-0.6, len(rates) + 0.3)  # room for the legend
+    for panel in (waits, speeds):
+        panel.axvline(1, color="grey", linestyle=":")
+        panel.invert_yaxis()
+        panel.set_xlim(0, 1.15 * max(1, panel.get_xlim()[1]))
+    describe(waits, "Time to an answer", f"share of {other}'s time (less is better)", "")
+    describe(speeds, "Queries a second", "ratio (more is better)", "", loc="lower right")
+    save_figure(figure, path, overwrite=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("release", type=Path, help="the folder of the other release")
+    parser.add_argument("--name", help="of that release (default: its folder's)")
+    parser.add_argument("--rounds", type=int, default=3, help="of which the best counts")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the ratios")
+    arguments = parser.parse_args()
+    if not (arguments.release / "rhpg_jax/__init__.py").is_file():
+        parser.error(f"{arguments.release} holds no rhpg_jax")
+    for name in [name for name in os.environ if name.startswith(("JAX_", "XLA_"))]:
+        del os.environ[name]  # as users have it
+
+    releases, other = [THIS_TREE, arguments.release.resolve()], arguments.name or arguments.release.resolve().name
+    seconds, rates = time_commands(releases, arguments.rounds), measure_rates(releases, arguments.rounds)
+    print(report(seconds, rates, other))
+    if arguments.plot:
+        draw(seconds, rates, other, arguments.plot)
+
+
+if __name__ == "__main__":
+    main()

@@ -35,7 +35,7 @@ def read_model(arrays: Mapping[str, np.ndarray], about: Mapping[str, PyTree]) ->
     shapes = [array.shape for array in (model.A, model.B, model.C, model.D, model.L, model.u0, model.y0)]
     if shapes != [(n, n), (n, m), (p, n), (p, m), (n, p), (m,), (p,)]:
         raise ValueError("its matrices do not fit each other")
-    if any(plant.B.shape != (n, m) for plant in plausible_plants(model)):
+    if any(plant.D.shape != (p, m) for plant in plausible_plants(model)):
         raise ValueError("its plausible models do not fit its matrices")
     return model
 

@@ -80,5 +80,5 @@ def _best_delay(targets: np.ndarray, known: np.ndarray, history: np.ndarray, lon
         unexplained = products[:p, :p] - cross.mT @ np.linalg.solve(gram, cross)
         criteria.append(count * np.linalg.slogdet(unexplained)[1] + np.log(count) * p * width)
     best = np.min(criteria, axis=0)
-    # Of delays that are as good, as under a periodic input, the shortest. It must beat none by the price of the search.
-    return 0 if best[0] <= best.min() + 2 * np.log(count) else int(np.argmax(best <= best.min() + 2))
+    # Of delays that are about as good, as under a periodic input, the shortest.
+    return int(np.argmax(best <= best.min() + TUNING.equal_deviance))

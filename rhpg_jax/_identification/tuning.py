@@ -71,6 +71,8 @@ class Tuning(NamedTuple):
     longest_delay: int = 200
     # The first guess of a delay uses this many past outputs, and at most as many inputs: enough for a few noisy lags.
     delay_search_lags: int = 10
+    # Criteria that differ by less than this, a likelihood ratio of e, are as good as each other.
+    equal_deviance: float = 2.0
     # A slow plant's first response is lost in the noise, so the guess may be off by a few steps.
     delay_slack: int = 3
 
@@ -82,7 +84,7 @@ class Tuning(NamedTuple):
     held_share: float = 0.25
     # In BIC's prices, for each past step that the input depends on: how much simpler feedthrough must be than feedback.
     # Two descriptions of one process differ by a few prices a lag, only because both are cut off.
-    evidence_per_lag: float = 4.0
+    evidence_per_lag: float = 5.0
 
     # A simulation runs unbroken if noise would carry the plant less than this many of its spreads away. A plant in open
     # loop stays within one. Otherwise it is restarted when that drift reaches the second share.

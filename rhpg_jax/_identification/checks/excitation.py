@@ -33,9 +33,9 @@ def explain_same_row(windows: Windows, experiments: Sequence[Experiment]) -> Sam
     gain_for_y = bic(windows.y).min() - bic(windows.y, [windows.u]).min()
     if gain_for_y <= price:
         return SameRow.UNRELATED
-    u_from_past = bic(windows.u)
-    gain_for_u = u_from_past.min() - bic(windows.u, [windows.y]).min()
-    simpler = gain_for_y - gain_for_u > price * (1 + TUNING.evidence_per_lag * windows.m * u_from_past.argmin())
+    u_from_past, u_from_y = bic(windows.u), bic(windows.u, [windows.y])
+    evidence, lag = gain_for_y - (u_from_past.min() - u_from_y.min()), u_from_past.argmin()
+    simpler = lag < u_from_y.argmin() and evidence > price * TUNING.evidence_per_lag * windows.m * lag
     unpredicted = bic(windows.u, past=windows.past_of(range(windows.m))).min() <= u_from_past.min()
     held = _share_held(experiments)
     # Feedback tells nothing of y[t] in a step in which the input is held, so it leaves about that share unexplained.

@@ -18,6 +18,7 @@ from ._methods.rhpg.one_point import OnePoint
 from ._methods.rhpg.two_point import TwoPoint
 from ._problems.lqr import LQR
 from ._problems.python.gym import from_gymnasium
+from ._problems.python.mujoco import from_mujoco
 from ._problems.python.python_simulator import PythonSimulator
 from ._problems.simulator import Simulator
 from ._problems.wrappers.integral_action import IntegralAction
@@ -54,6 +55,7 @@ __all__ = [
     "evaluate",
     "fit",
     "from_gymnasium",
+    "from_mujoco",
     "load_log",
     "load_plant",
     "load_result",

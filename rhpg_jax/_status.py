@@ -104,8 +104,8 @@ _MESSAGES = {
     ),
     Status.INTERRUPTED: "The run was stopped before it had finished, by Ctrl-C or by an error in the simulator.",
     Status.UNEXPECTED_NOISE: (
-        "The costs are noisy, but were taken to be exact. Give LeastSquares a budget of `queries`, and give a "
-        "simulator `noisy=True`."
+        "The costs are noisy, but were taken to be exact. Give a simulator `noisy=True`, and give LeastSquares a "
+        "budget of `queries`."
     ),
     Status.NOT_CONVEX: (
         "The cost has no minimum: it falls as some input grows. If it is a reward, change its sign; otherwise give "
@@ -176,7 +176,8 @@ _MESSAGES = {
     ),
     Status.NO_STABILIZING_SOLUTION: (
         "The Riccati equation has no stabilising solution: the cost does not see a mode on the unit circle. "
-        f"Give that mode weight in Q. If it has a faint one, {_FLOAT64}."
+        f"Give that mode weight in Q. If it has a faint one, {_FLOAT64}. If the mode may drift, as a robot's "
+        "place on the floor may, the gain that Identify returns can still be used."
     ),
 }
 

@@ -21,6 +21,7 @@ from rhpg_jax._numerics.random_stream import RandomStream
 from rhpg_jax._protocols.problem import Problem
 from rhpg_jax._protocols.result import History, Result
 from rhpg_jax._solver.inner_loop import snapshots_of, step_until_done
+from rhpg_jax._solver.lanes import over_runs
 from rhpg_jax._solver.program import Job, Program
 from rhpg_jax._solver.run import Driver, Run
 
@@ -32,10 +33,10 @@ def learn(problem: Problem, jobs: Job, indices: Array, program: Program) -> Resu
     def learn_stage(runs: Run, depth: Array) -> tuple[Run, History]:
         """Stage h = N - 1 - depth."""
         streams = _streams(jobs, indices, depth + 1)
-        learners = jax.vmap(functools.partial(driver.begin, depth))(runs, jobs, streams)
-        step, settings = functools.partial(driver.step, depth), (jax.vmap(driver.condense)(runs), jobs, streams)
+        learners = over_runs(functools.partial(driver.begin, depth))(runs, jobs, streams)
+        step, settings = functools.partial(driver.step, depth), (over_runs(driver.condense)(runs), jobs, streams)
         learners, snapshots = step_until_done(step, learners, settings, driver.loops, program)
-        runs, gains, repeats = jax.vmap(functools.partial(driver.finish, depth))(runs, learners, jobs, streams)
+        runs, gains, repeats = over_runs(functools.partial(driver.finish, depth))(runs, learners, jobs, streams)
         return _freeze(runs, depth, gains, repeats), snapshots
 
     def skip_stage(runs: Run, depth: Array) -> tuple[Run, History]:
@@ -47,16 +48,16 @@ def learn(problem: Problem, jobs: Job, indices: Array, program: Program) -> Resu
         return (runs, depth + 1), snapshots if program.history else None
 
     check_streams = _streams(jobs, indices, 0)
-    starts = jax.vmap(lambda job: job.method._init(program.plan))(jobs)
-    runs = jax.vmap(driver.start)(starts, jobs, check_streams)
+    starts = over_runs(lambda job: job.method._init(program.plan))(jobs)
+    runs = over_runs(driver.start)(starts, jobs, check_streams)
     (runs, _), history = lax.scan(next_stage, (runs, jnp.int32(0)), length=program.stages)
-    choices = jax.vmap(driver.choose_gain)(runs, starts, jobs, check_streams)
+    choices = over_runs(driver.choose_gain)(runs, starts, jobs, check_streams)
     return jax.vmap(driver.result, (0, 0, 1))(runs, choices, history)
 
 
 def _streams(jobs: Job, indices: Array, number: ArrayLike) -> RandomStream:
     """Each run's random numbers: stream 0 is for the stability check, and then each stage has one."""
-    return jax.vmap(lambda key, index: RandomStream.start(*key).at(index, number).branch())(jobs.key, indices)
+    return over_runs(lambda key, index: RandomStream.start(*key).at(index, number).branch())(jobs.key, indices)
 
 
 def _freeze(runs: Run, depth: Array, gains: Array, repeats: Array) -> Run:

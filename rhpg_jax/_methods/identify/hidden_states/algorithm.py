@@ -24,7 +24,7 @@ from rhpg_jax._core.pytree import frozen, is_traced
 from rhpg_jax._core.types import AnyArray, PyTree
 from rhpg_jax._methods.common.settings import check_no_horizon, check_sigma_fits, settings_status
 from rhpg_jax._methods.identify.hidden_states import padding, rounds
-from rhpg_jax._methods.identify.hidden_states.episodes import Record, Round, empty_record, play_round
+from rhpg_jax._methods.identify.hidden_states.episodes import Record, Round, empty_record, has_failed, play_round
 from rhpg_jax._methods.identify.hidden_states.input_scale import measure_scales
 from rhpg_jax._methods.identify.hidden_states.plan import HiddenStatesPlan, default_steps, make_plan
 from rhpg_jax._methods.identify.hidden_states.tuning import TUNING
@@ -94,7 +94,7 @@ class HiddenStates(Method[HiddenStatesPlan, None, _State]):
         decide = functools.partial(rounds.after_round, plan)
         unchanged = rounds.Decision(state.round, state.design, jnp.int32(0))
         decision = _on_host(decide, unchanged, goals, record, state.round, state.design)
-        done = state.round.validates
+        done = state.round.validates & ~has_failed(record, state.round)
         progress = jnp.where(done, 1, record.steps.astype(float) / (goals.steps + 1).astype(float))
         after = _State(record, decision.round, decision.design)
         return after, _report(plan, state.record, record, decision.status, progress)

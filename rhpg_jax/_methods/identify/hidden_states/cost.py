@@ -22,8 +22,9 @@ class Predicted(NamedTuple):
 
 class CostFit(NamedTuple):
     weight: np.ndarray  # on (x, y, u, 1), with no negative curvature
-    is_concave: bool  # whether the fit had more negative curvature than positive
+    is_concave: bool  # whether the fit explains most of the costs, and has more negative curvature than positive
     residuals: list[np.ndarray]  # of each episode's steps; empty where only totals were told
+    spread: float  # the standard deviation of the costs
 
 
 def fit_cost(episodes: list[Episode], predicted: list[Predicted]) -> CostFit:
@@ -47,7 +48,9 @@ def fit_cost(episodes: list[Episode], predicted: list[Predicted]) -> CostFit:
     convex, is_concave = _without_negative_curvature(quadratic[: size + 1, : size + 1])
     whitened = np.block([[whitener, -(whitener @ mean)[:, None]], [np.zeros(size), 1]])
     whitened = np.insert(whitened, [n] * p, 0, axis=1)  # y has no weight of its own
-    return CostFit(whitened.T @ convex @ whitened, is_concave, residuals)
+    spread = float(np.nanstd(np.concatenate(costs)))
+    explains_most = not residuals or np.concatenate(residuals).std() < spread / 2
+    return CostFit(whitened.T @ convex @ whitened, is_concave and bool(explains_most), residuals, spread)
 
 
 def tells_only_totals(episodes: list[Episode]) -> bool:

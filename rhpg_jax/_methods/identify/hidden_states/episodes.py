@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from rhpg_jax._core.types import AnyArray
 from rhpg_jax._methods.identify.hidden_states.plan import HiddenStatesPlan
+from rhpg_jax._methods.identify.hidden_states.tuning import TUNING
 from rhpg_jax._protocols.method import Stage
 from rhpg_jax._protocols.oracle import PERTURBATIONS, Compensator, Recording
 
@@ -21,9 +22,12 @@ class Round(NamedTuple):
     until: AnyArray  # the steps of the whole run at which it ends
     length: AnyArray  # of an episode
     sigma: AnyArray  # (m,) the standard deviation of the random inputs
+    least_sigma: AnyArray  # (m,)
     centre: AnyArray  # (p,)
     range: AnyArray  # (p,) an episode ends once an output is this far from the centre
     first_row: AnyArray  # of the table; fits leave out the rows before it
+    may_stop: AnyArray  # early, if its controller fails
+    stops: AnyArray  # rounds that have done so
     validates: AnyArray  # whether it is the last, after which the controller stays as it is
 
 
@@ -60,7 +64,7 @@ def play_round(stage: Stage[HiddenStatesPlan], record: Record, round: Round, law
     plan, oracle, none = stage.plan, stage.oracle, jnp.int32(0)
 
     def unfinished(record: Record) -> Array:
-        return (round.until - record.steps > 1) & ~record.broken
+        return (record.steps + 1 < round.until) & ~record.broken & ~has_failed(record, round)
 
     def play_episode(page: Record) -> Record:
         assert oracle.record is not None
@@ -78,6 +82,13 @@ def play_round(stage: Stage[HiddenStatesPlan], record: Record, round: Round, law
 
     start = record._replace(round_rows=none, round_episodes=none, strayed=none, ended_early=none)
     return stage.while_loop(unfinished, play_page, start)
+
+
+def has_failed(record: Record, round: Round) -> Array:
+    """Whether the round stops early, so that a poor controller does not use up its steps."""
+    failures = record.strayed + record.ended_early
+    fails = (failures >= TUNING.failures) & (2 * failures > record.round_episodes)
+    return fails & round.may_stop & (record.steps + round.length < round.until)
 
 
 def _enter(record: Record, played: Recording, round: Round) -> Record:

@@ -17,7 +17,7 @@ from rhpg_jax._lti.lqg import Integral
 from rhpg_jax._methods.identify.hidden_states import status_rules
 from rhpg_jax._methods.identify.hidden_states.cost import tells_only_totals
 from rhpg_jax._methods.identify.hidden_states.design import Fitted, design_lqg, fit_plant
-from rhpg_jax._methods.identify.hidden_states.episodes import Record, Round, read_episodes
+from rhpg_jax._methods.identify.hidden_states.episodes import Record, Round, has_failed, read_episodes
 from rhpg_jax._methods.identify.hidden_states.input_scale import Scales
 from rhpg_jax._methods.identify.hidden_states.loop import Loop, close_loop, largest_outputs, mean_cost
 from rhpg_jax._methods.identify.hidden_states.padding import padded_design
@@ -52,9 +52,12 @@ def first_round(plan: HiddenStatesPlan, scales: Scales, budget: Array) -> Round:
         until=jnp.minimum(scales.steps + steps, budget),
         length=jnp.int32(min(TUNING.first_length, plan.longest)),
         sigma=scales.sigma,
+        least_sigma=scales.sigma * (1 if problem.linear else TUNING.nonlinear_sigma),
         centre=scales.centre,
         range=jnp.where(scales.spread > 0, factor * scales.spread, jnp.inf),
         first_row=jnp.int32(0),
+        may_stop=jnp.array(False),
+        stops=jnp.int32(0),
         validates=jnp.array(False),
     )
 
@@ -66,7 +69,7 @@ def after_round(plan: HiddenStatesPlan, goals: Goals, record: Record, round: Rou
     tracked, setpoint, weight = jax.tree.map(lambda leaf: np.asarray(leaf, float), goals.tracking)
     integral = Integral(tracked, weight, setpoint)
     with np.errstate(all="ignore"):
-        if round.validates:
+        if round.validates and not has_failed(record, round):
             status, evidence = status_rules.judge(plan, record, round, design.law, integral, float(goals.tolerance))
             judged = design._replace(stabilizes=evidence.stabilizes, stable_share=evidence.stable_share)
             return Decision(round, judged, status)
@@ -77,7 +80,11 @@ def _prepare_next_round(
     plan: HiddenStatesPlan, budget: int, record: Record, round: Round, design: LQGDesign, integral: Integral
 ) -> tuple[Round, LQGDesign]:
     lasted = has_lasted(int(record.round_rows), int(record.round_episodes), int(round.length))
-    if lasted and round.first_row == 0 and design.gain.any() and not plan.problem.linear:
+    stops = int(round.stops) + bool(has_failed(record, round))
+    may_stop = stops < TUNING.retries and record.rows > TUNING.mature_rows
+    round = round._replace(may_stop=np.array(may_stop), stops=np.array(stops))
+    is_held = lasted and design.gain.any() and round.length >= min(2 * TUNING.first_length, plan.longest)
+    if is_held and round.first_row == 0 and not plan.problem.linear:
         # The steps before the plant was first held reach furthest from where it is linear.
         round = round._replace(first_row=record.rows - record.round_rows)
     episodes = read_episodes(record, int(round.first_row), plan.problem.n)
@@ -93,7 +100,7 @@ def _prepare_next_round(
         return round._replace(range=round.range * (1 if lasted else TUNING.range_growth)), design
     loop = close_loop(fitted.estimate.model, optimum.law)
     if plan.tunes_sigma:
-        round = round._replace(sigma=round.sigma * sigma_factor(fitted, loop, round, integral, plan.problem.linear))
+        round = round._replace(sigma=next_sigma(fitted, loop, round, integral))
     round = round._replace(range=next_range(fitted, loop, round))
     return round, padded_design(optimum.model, optimum.regulator, plan.max_order)
 
@@ -117,17 +124,13 @@ def next_length(length: int, usable: float, lasted: bool, longest: int) -> int:
     return int(np.clip(4 * length if lasted else 2 * usable, TUNING.shortest_length, longest))
 
 
-def sigma_factor(fitted: Fitted, loop: Loop, round: Round, integral: Integral, linear: bool) -> float:
-    """The random inputs should cost as much a step as the noise and the initial states do."""
+def next_sigma(fitted: Fitted, loop: Loop, round: Round, integral: Integral) -> np.ndarray:
+    """The random inputs should cost as much a step as the noise does, unless the initial states call for more."""
     weight, innovations, sigma = fitted.cost.weight, fitted.estimate.innovation_covariance, np.asarray(round.sigma)
-    n = fitted.estimate.order
-    of_starts = np.sum(weight[:n, :n] * fitted.start_covariance)
     of_noise = mean_cost(loop, weight, integral.weight, innovations, 0 * sigma)
     of_inputs = mean_cost(loop, weight, integral.weight, 0 * innovations, sigma)
-    ratio = (of_noise + of_starts * (1 if linear else TUNING.nonlinear_share)) / np.float64(of_inputs)
-    if not TUNING.negligible_cost < ratio < np.inf:
-        return 1.0
-    return float(np.clip(np.sqrt(ratio), 1 / TUNING.sigma_change, TUNING.sigma_change))
+    factor = np.nan_to_num(np.sqrt(np.float64(of_noise) / of_inputs), nan=1)
+    return np.maximum(sigma * np.clip(factor, 1 / TUNING.sigma_change, TUNING.sigma_change), round.least_sigma)
 
 
 def next_range(fitted: Fitted, loop: Loop, round: Round) -> np.ndarray:

@@ -10,8 +10,9 @@ import numpy as np
 
 from rhpg_jax._identification.estimate import plausible_models
 from rhpg_jax._lti.lqg import InnovationModel, Integral
+from rhpg_jax._methods.identify.hidden_states.cost import CostFit
 from rhpg_jax._methods.identify.hidden_states.design import Fitted, design_lqg, fit_plant
-from rhpg_jax._methods.identify.hidden_states.episodes import Record, Round, read_episodes
+from rhpg_jax._methods.identify.hidden_states.episodes import Episode, Record, Round, read_episodes
 from rhpg_jax._methods.identify.hidden_states.loop import close_loop, is_stable, mean_cost
 from rhpg_jax._methods.identify.hidden_states.plan import HiddenStatesPlan, highest_order
 from rhpg_jax._methods.identify.hidden_states.tuning import TUNING
@@ -56,12 +57,11 @@ def judge(
         fitted = fit_plant(episodes, None, max(plan.max_order, highest_order(plan.problem)))
         models = plausible_models(fitted.estimate, TUNING.plausible_models, np.random.default_rng(0))
         sigma = np.asarray(round.sigma, float) * TUNING.comparison_sigma
-        costs = np.concatenate([episode.costs for episode in episodes[-played:]])
         excess = excess_costs(fitted, models[: TUNING.compared_models], law, integral, sigma, plan.problem.noisy)
         evidence = evidence._replace(
             is_concave=fitted.cost.is_concave,
             has_optimum=bool(excess),
-            unexplained_cost_grows=grows_along_episodes(fitted.cost.residuals[-played:], float(np.std(costs))),
+            unexplained_cost_grows=has_unseen_growth(fitted.cost, episodes),
             stable_share=float(np.mean([is_stable(close_loop(model, law)) for model in models])),
             excess_cost=float(np.median(excess)) if excess else np.inf,
             order_is_too_low=fitted.estimate.order > plan.max_order,
@@ -71,10 +71,10 @@ def judge(
 
 def status_of(evidence: Evidence, tolerance: float) -> Status:
     """Causes come before their symptoms."""
+    if evidence.unexplained_cost_grows:
+        return Status.HIDDEN_MODE
     if evidence.is_concave:
         return Status.NOT_CONVEX
-    if evidence.unexplained_cost_grows and evidence.held:
-        return Status.HIDDEN_MODE
     if evidence.stabilizes and evidence.excess_cost <= tolerance:
         return Status.OK
     if not evidence.has_optimum:
@@ -101,13 +101,20 @@ def excess_costs(
     return excess
 
 
-def grows_along_episodes(residuals: list[np.ndarray], cost_spread: float) -> bool:
-    """Whether the cost that the model leaves unexplained is far larger in an episode's last quarter than its second.
+def has_unseen_growth(cost: CostFit, episodes: list[Episode]) -> bool:
+    """Whether the unexplained cost grows while no output does, as under an unstable mode that no output shows."""
+    outputs = [[episode.y[:, index] for episode in episodes] for index in range(episodes[0].y.shape[1])]
+    return grows_along_episodes(cost.residuals, cost.spread) and not any(grows_along_episodes(y, 0) for y in outputs)
 
-    An unstable mode that no output shows does that. The first quarter is left to the transients.
+
+def grows_along_episodes(signals: list[np.ndarray], scale: float) -> bool:
+    """Whether the long episodes vary far more in their last quarter than in their second, and notably beside `scale`.
+
+    The first quarter is left to the transients.
     """
-    quarters = [np.array_split(np.abs(one), 4) for one in residuals if len(one) >= TUNING.shortest_length]
+    shortest = max(max(map(len, signals), default=0) // 2, TUNING.shortest_length)
+    quarters = [np.array_split(one, 4) for one in signals if len(one) >= shortest]
     if not quarters:
         return False
-    early, late = (np.median([parts[index].mean() for parts in quarters]) for index in (1, 3))
-    return bool(late > max(TUNING.unexplained_growth * early, TUNING.unexplained_share * cost_spread))
+    early, late = (np.median([parts[index].std() for parts in quarters]) for index in (1, 3))
+    return bool(late > max(TUNING.unexplained_growth * early, TUNING.unexplained_share * scale))

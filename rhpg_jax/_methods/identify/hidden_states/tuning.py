@@ -34,6 +34,13 @@ class Tuning:
     # The share that validates the controller. The controller does without it, which adds a sixth to its excess cost.
     validation: float = 0.15
 
+    # A round stops early once this many episodes, and most of them, have failed ...
+    failures: int = 12
+    # ... if the rounds before it gave this many steps. Until then, failed episodes are how the plant is learnt ...
+    mature_rows: int = 500
+    # ... and at most this often, since each stop costs a fit.
+    retries: int = 4
+
     # Episodes.
 
     # Enough for a first model of several lags. An unstable plant is stopped sooner.
@@ -45,6 +52,8 @@ class Tuning:
     least_episodes: int = 40
     # Where only an episode's total cost is told, each episode is one row of the cost's fit.
     length_with_totals: int = 48
+    # Fits leave out this many first steps of a long episode, which is more than most delays.
+    start_up_steps: int = 10
     # Episodes have lasted if this share of their steps was usable.
     lasting_share: float = 0.75
     # An episode ends once an output is this many times its first spread from its first mean. That leaves an unstable
@@ -71,10 +80,8 @@ class Tuning:
     sigma_change: float = 3.0
     # An input that was clipped is tried again at this share of what the plant let through.
     clipped_share: float = 0.3
-    # Where the plant may be nonlinear, random inputs cost this share of what the first states do, to stay near rest.
-    nonlinear_share: float = 0.1
-    # Starts and noise that cost less than this share of the random inputs give no scale: they are rounding.
-    negligible_cost: float = 1e-8
+    # Where the plant may be nonlinear, the first scale may fall to this share once a model is known, to stay near rest.
+    nonlinear_sigma: float = 0.3
 
     # The fit of the cost.
 
@@ -83,7 +90,7 @@ class Tuning:
     # Further rows add time but no accuracy to speak of.
     cost_rows: int = 40_000
 
-    # Fictitious noise on the states and on the outputs, as shares of their initial spread.
+    # Fictitious noise on the states and on the outputs, as shares of their spread.
 
     # Under noise it only bounds the filter's gain, and is far below any noise that matters to the cost.
     fictitious_noise: tuple[float, float] = (1e-3, 1e-3)

@@ -67,10 +67,10 @@ def test_each_status_rule(change, status):
 
 def test_only_a_growing_residual_points_to_an_unseen_mode():
     noise = np.random.default_rng(0).normal(size=(8, 200))
-    assert not grows_along_episodes(list(noise), cost_spread=1)
-    assert not grows_along_episodes(list(noise * 0.9 ** np.arange(200)), cost_spread=1)
-    assert not grows_along_episodes(list(1e-12 * noise * 1.02 ** np.arange(200)), cost_spread=1)
-    assert grows_along_episodes(list(noise * 1.02 ** np.arange(200)), cost_spread=1)
+    assert not grows_along_episodes(list(noise), scale=1)
+    assert not grows_along_episodes(list(noise * 0.9 ** np.arange(200)), scale=1)
+    assert not grows_along_episodes(list(1e-12 * noise * 1.02 ** np.arange(200)), scale=1)
+    assert grows_along_episodes(list(noise * 1.02 ** np.arange(200)), scale=1)
 
 
 @pytest.mark.parametrize("only_totals", [False, True])

@@ -149,7 +149,7 @@ _MESSAGES = {
     ),
     Status.NOT_ROBUST: (
         "The controller fails to stabilise too many of the models that the data leave plausible. Raise R for a "
-        "gentler controller, or record more data."
+        "gentler controller, or record for longer, with a larger random signal added to each input."
     ),
     Status.GAMMA_TOO_SMALL: (
         "No controller keeps the gain from the disturbance to the cost below `gamma`. Raise `gamma`, or lower a "

@@ -2,6 +2,7 @@
 
 From the bottom up:
 
+    tuning        holds the limits and choices
     ir/           writes LLVM's intermediate representation
     operations/   says what each JAX primitive does in it
     translate     walks a traced function with those rules

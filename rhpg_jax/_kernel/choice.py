@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
+from rhpg_jax._kernel import tuning
 from rhpg_jax._kernel.backends.platforms import backend_for_lowering, backend_on
 from rhpg_jax._kernel.ir.code import Obstacle
 from rhpg_jax._kernel.primitive import Backend, fused_while
@@ -18,7 +19,6 @@ from rhpg_jax._tracing.hooks import MissingHook
 
 T = TypeVar("T")
 
-_PAYS_UP_TO = 30_000  # instructions; beyond, compiling takes longer than a short run saves
 _OBSTACLES = (Obstacle, MissingHook)
 _log = logging.getLogger("rhpg_jax")
 
@@ -32,7 +32,9 @@ class Kernel(NamedTuple):
 
     def while_loop(self, test: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
         """For use within the first function of `either`."""
-        return fused_while(test, body, state, self._choose_backend, self.lanes, None if self.required else _PAYS_UP_TO)
+        return fused_while(
+            test, body, state, self._choose_backend, self.lanes, None if self.required else tuning.PAYS_UP_TO
+        )
 
     def either(self, fused: Callable[[], T], plain: Callable[[], T]) -> tuple[T, bool]:
         """The result of one of two equivalent functions, and whether `fused` may have been the one."""

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
+from rhpg_jax._kernel import tuning
 from rhpg_jax._kernel.ir.code import Code
 from rhpg_jax._kernel.ir.memory import Buffer, Entry, Variable, counting
 from rhpg_jax._kernel.ir.values import BITS, INDEX, Value, constant, lane_bits
@@ -16,8 +17,6 @@ from rhpg_jax._kernel.operations.call import flatten
 from rhpg_jax._kernel.translate import Function
 
 T = TypeVar("T")
-
-_WRITTEN_OUT = 4  # entries, when a row is copied
 
 
 class Operand(NamedTuple):
@@ -173,7 +172,7 @@ def _copy_state(task: Task, sources: Sequence[Buffer], targets: Sequence[Buffer]
 
 
 def _copy(source: Buffer, target: Buffer, size: int, lane: Value | None = None) -> None:
-    if size <= _WRITTEN_OUT:
+    if size <= tuning.COPIES_WRITTEN_OUT:
         for index in range(size):
             target.store(source.load(index, lane), index, lane)
         return

@@ -12,6 +12,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.typing import ArrayLike
 
 from rhpg_jax._core.pytree import is_traced
+from rhpg_jax._kernel import tuning
 from rhpg_jax._kernel.ir.code import Code, Obstacle, too_large
 from rhpg_jax._kernel.ir.values import scalar_type
 from rhpg_jax._kernel.operations import RULES, ahead
@@ -19,8 +20,6 @@ from rhpg_jax._kernel.operations.call import Call, constants, held_as, is_key
 
 T = TypeVar("T")
 _Fixed = dict[Var, ArrayLike]  # the constants of a traced function
-
-_MAX_ENTRIES = 2**17  # of one array, even if it only lies in memory
 
 
 class Function:
@@ -74,7 +73,7 @@ def check_array(aval: ShapedArray) -> None:
     scalar_type(held_as(aval.dtype))
     if not all(isinstance(size, int) for size in aval.shape):
         raise Obstacle("a shape is symbolic")
-    if aval.size > _MAX_ENTRIES:
+    if aval.size > tuning.MAX_ENTRIES:
         raise too_large(f"an array of shape {aval.shape}")
 
 

@@ -1,6 +1,6 @@
 """Counter-based random numbers: each is a pure function of a key and its place.
 
-No state is carried from step to step, so a run's noise does not depend on the block size, on its neighbours or on
+No state is carried from step to step, so a run's numbers do not depend on the block size, on its neighbours or on
 the device. The hash is Threefry-2x32 (Salmon, Moraes, Dror and Shaw, 2011).
 """
 

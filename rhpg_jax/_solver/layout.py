@@ -21,7 +21,7 @@ class Layout(NamedTuple):
     pieces: int  # worked through one after another on each device, to bound memory
     piece: int  # runs in a piece
     lanes: int  # runs of a piece that step side by side
-    block: int  # gradient steps whose noise is drawn at once
+    block: int  # gradient steps whose random numbers are drawn at once
     unroll: int
     kernel: Kernel | None = None
     fuses_maps: bool = False  # the kernel takes each batch of rollouts, rather than all of a stage
@@ -48,11 +48,12 @@ class _Backend(NamedTuple):
     noisy_ragged_lanes: int = _ALL  # under noise, the longest is often ten times the median
 
 
-# A CPU is fastest while a block of noise fits in its cache, and unrolling slows it down. An accelerator pays
-# for each kernel launch, so it takes all the runs that fit and several steps in each loop iteration.
+# A CPU is fastest while a block's random numbers fit in its cache, and unrolling slows it down. An accelerator
+# pays for each kernel launch, so it takes all the runs that fit and several steps in each loop iteration.
 _CPU = _Backend(2**28, unroll=1, even_lanes=256, uneven_lanes=64, pool=4096, ragged_lanes=4, noisy_ragged_lanes=1)
 _ACCELERATOR = _Backend(2**31, unroll=8)
-_VECTOR = 16
+_VECTOR = 16  # runs in the widest register of a CPU
+_ROOM_FOR_RUNS = 64  # a block is shortened until this many runs fit in memory
 
 
 def choose_layout(
@@ -68,7 +69,35 @@ def choose_layout(
     kernel: bool | None = None,
 ) -> Layout:
     """The backend's defaults, overridden by whatever is given. `uneven` says that a study's rule ends stages."""
+    _check_settings(devices, block, kernel)
     problem = plan.problem
+    devices = tuple(devices or default_devices(single=runs == 1 or problem.on_host))
+    backend = _CPU if devices[0].platform == "cpu" else _ACCELERATOR
+    unroll = backend.unroll if unroll is None else checks.static_count("unroll", unroll)
+    if problem.on_host:  # one step of one run at a time, so that no episode is played in vain
+        refuse_or_log("the simulator is plain Python", bool(kernel))
+        return Layout(devices[:1], pieces=runs, piece=1, lanes=1, block=1, unroll=1)
+    if jax.process_count() == 1 or runs == 1:
+        devices = devices[:runs]
+
+    block = _longest_block(plan, stages, backend) if block is None else int(block)
+    width, pool = _lanes_and_pool(plan, backend, uneven)
+    if lanes is None:
+        largest_piece = min(max(pool, width), max(backend.memory // _bytes_of_run(plan, stages, block), 1))
+    else:
+        width = checks.static_count("lanes", lanes)
+        largest_piece = max(pool, width)
+    pieces, piece = _cut_into_pieces(math.ceil(runs / len(devices)), largest_piece)
+    layout = Layout(devices, pieces, piece, min(width, piece), block, unroll)
+
+    kernel_pays = plan.small_steps or problem.stepwise
+    if not (kernel_pays if kernel is None else kernel):
+        return layout
+    wish = Kernel(required=bool(kernel), platform=platform_of(devices[0]), lanes=_ALL if lanes is None else width)
+    return layout._replace(kernel=wish, fuses_maps=not plan.small_steps)
+
+
+def _check_settings(devices: object, block: int | None, kernel: object) -> None:
     if kernel not in (None, True, False):
         raise ValueError(f"kernel must be None, True or False, but it is {kernel!r:.60}.")
     if block is not None and LONGEST_BLOCK % checks.static_count("block", block):
@@ -77,39 +106,34 @@ def choose_layout(
         isinstance(devices, Sequence) and devices and all(isinstance(d, jax.Device) for d in devices)
     ):
         raise ValueError(f"devices must be a list of JAX devices such as jax.devices(), not {devices!r:.60}.")
-    devices = tuple(devices or default_devices(single=runs == 1 or problem.on_host))
-    backend = _CPU if devices[0].platform == "cpu" else _ACCELERATOR
-    unroll = backend.unroll if unroll is None else checks.static_count("unroll", unroll)
-    if problem.on_host:  # one step of one run at a time, so that no episode is played in vain
-        refuse_or_log("the simulator is plain Python", bool(kernel))
-        return Layout(devices[:1], runs, 1, 1, 1, 1)
-    if jax.process_count() == 1 or runs == 1:
-        devices = devices[:runs]
 
-    def run_bytes(block: int) -> int:
-        numbers = plan.numbers_per_run + block * plan.numbers_per_step + 2 * stages * problem.m * problem.n
-        return numbers * np.dtype(problem.dtype).itemsize
 
-    if block is None:
-        block = LONGEST_BLOCK
-        while block > 1 and run_bytes(block) > backend.memory // 64:
-            block //= 2
-    width, pool = (backend.uneven_lanes, backend.pool) if uneven or plan.uneven else (backend.even_lanes, 0)
+def _bytes_of_run(plan: Plan, stages: int, block: int) -> int:
+    numbers = plan.numbers_per_run + block * plan.numbers_per_step + 2 * stages * plan.problem.m * plan.problem.n
+    return numbers * np.dtype(plan.problem.dtype).itemsize
+
+
+def _longest_block(plan: Plan, stages: int, backend: _Backend) -> int:
+    block = LONGEST_BLOCK
+    while block > 1 and _bytes_of_run(plan, stages, block) * _ROOM_FOR_RUNS > backend.memory:
+        block //= 2
+    return block
+
+
+def _lanes_and_pool(plan: Plan, backend: _Backend, uneven: bool) -> tuple[int, int]:
+    """The runs that step side by side, and those among which an idle lane finds its next run."""
+    problem = plan.problem
     if plan.open_horizon and problem.stepwise and not problem.exact:  # exact costs lead all runs to about one horizon
-        width, pool = backend.noisy_ragged_lanes if problem.noisy else backend.ragged_lanes, 0
-    if lanes is not None:
-        width = checks.static_count("lanes", lanes)
-    largest_piece = max(pool, width)
-    if lanes is None:
-        largest_piece = min(largest_piece, max(backend.memory // run_bytes(int(block)), 1))
-    per_device = math.ceil(runs / len(devices))
-    pieces = math.ceil(per_device / largest_piece)
-    piece = math.ceil(per_device / pieces)
+        return backend.noisy_ragged_lanes if problem.noisy else backend.ragged_lanes, 0
+    if uneven or plan.uneven:
+        return backend.uneven_lanes, backend.pool
+    return backend.even_lanes, 0
+
+
+def _cut_into_pieces(runs: int, largest_piece: int) -> tuple[int, int]:
+    """The number of equal pieces, and the runs in each."""
+    pieces = math.ceil(runs / largest_piece)
+    piece = math.ceil(runs / pieces)
     if 2 * _VECTOR < piece <= largest_piece - _VECTOR:
         piece += -piece % _VECTOR  # spare runs that fill a vector cost less than a scalar remainder
-    layout = Layout(devices, pieces, piece, min(width, piece), int(block), unroll)
-    pays = plan.small_steps or problem.stepwise
-    if not (pays if kernel is None else kernel):
-        return layout
-    wish = Kernel(bool(kernel), platform_of(devices[0]), _ALL if lanes is None else width)
-    return layout._replace(kernel=wish, fuses_maps=not plan.small_steps)
+    return pieces, piece

@@ -65,7 +65,7 @@ def test_lowers(name, platform, monkeypatch):
 
 
 def test_no_batch_reaches_lapack_on_cpu():
-    """A batched LAPACK call can hang jaxlib 0.10; see `_core/factorizations.py`."""
+    """A batched LAPACK call can hang jaxlib 0.10; see `_numerics/factorizations.py`."""
     text = jax.jit(solving(rhpg.TwoPoint(10), 3)).lower(*PLANT).as_text()
     inputs = re.findall(r"custom_call @lapack.*: \(tensor<([\dx]+)f32>", text)
     assert inputs

@@ -18,7 +18,7 @@ import pytest
 from jax import lax
 
 import rhpg_jax as rhpg
-from rhpg_jax._kernel import primitive
+from rhpg_jax._kernel import primitive, tuning
 from rhpg_jax._kernel.backends import cpu, gpu, llvm, platforms, self_check
 from tests.helpers import KEY, ROOT
 from tests.kernel.emulated_card import EmulatedCard
@@ -129,7 +129,7 @@ def test_the_gpus_code_on_the_cpu_agrees_with_plain_xla(name, monkeypatch):
 
     (noise, method, runs), card = ON_THREADS[name](), EmulatedCard()
     monkeypatch.setattr(cpu, "call", card.call)
-    monkeypatch.setattr(gpu, "_FEW_RUNS", 10)
+    monkeypatch.setattr(tuning, "MOST_RUNS_WITH_A_WARP", 10)
     threads, plain = learn(True), learn(False)
     assert card.launches == 2  # one for each stage
     assert (card.shuffles > 0) == ("warp" in name)
@@ -183,7 +183,7 @@ def test_a_card_that_fails_its_check_warns_once_and_is_not_used(fault, cause, mo
     monkeypatch.setattr(self_check, "fused_while", fault)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        assert "rhpg_jax_" not in lowered(None)
+        assert "custom_call @rhpg_jax_" not in lowered(None)
         with pytest.raises(ValueError, match=cause):
             lowered(True)
     assert sum(cause in str(warning.message) for warning in caught) == 1

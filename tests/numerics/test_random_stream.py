@@ -14,7 +14,7 @@ from rhpg_jax._numerics.random_stream import RandomStream, threefry
 from tests.kernel.kernel_cases import as_kernel
 
 IN_KERNEL = as_kernel(lambda *words: threefry(*words, rounds=13))
-NOISE = RandomStream.start(np.uint32(1), np.uint32(2))
+STREAM = RandomStream.start(np.uint32(1), np.uint32(2))
 
 
 def test_threefry_equals_jaxs_bit_for_bit():
@@ -54,8 +54,8 @@ def test_normal_quantile_on_every_float32_input():
 @pytest.mark.parametrize("dtype", [jnp.float32, pytest.param(jnp.float64, marks=pytest.mark.float64)])
 def test_distributions(dtype):
     uniform = scipy.stats.uniform(-(3**0.5), 12**0.5)
-    assert scipy.stats.kstest(np.asarray(NOISE.uniform((200_000,), dtype)), uniform.cdf).pvalue > 0.01
-    assert scipy.stats.kstest(np.asarray(NOISE.normal((200_000,), dtype)), "norm").pvalue > 0.01
+    assert scipy.stats.kstest(np.asarray(STREAM.uniform((200_000,), dtype)), uniform.cdf).pvalue > 0.01
+    assert scipy.stats.kstest(np.asarray(STREAM.normal((200_000,), dtype)), "norm").pvalue > 0.01
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, pytest.param(jnp.float64, marks=pytest.mark.float64)])
@@ -64,7 +64,7 @@ def test_short_draws_are_independent_of_each_other_and_of_keys(size, dtype):
     """Each pair of columns must fill an 8 x 8 table evenly: numbers may share a hash, but never a word."""
 
     def shares(step):
-        first, second = NOISE.at(step), NOISE.at(step, 1)
+        first, second = STREAM.at(step), STREAM.at(step, 1)
         uniform = jnp.concatenate([first.uniform((size,), dtype), second.uniform((size,), dtype)])
         normal = first.normal((size,), dtype, skip=size)
         words = jax.random.key_data(first.key())
@@ -79,12 +79,12 @@ def test_short_draws_are_independent_of_each_other_and_of_keys(size, dtype):
 
 def test_compiled_normals_are_never_infinite():
     """Enough draws to meet the ends of the float32 grid, which XLA's rewriting must not round to 1."""
-    largest = jax.jit(lambda step: jnp.abs(NOISE.at(step).normal((2**22,), jnp.float32)).max())
+    largest = jax.jit(lambda step: jnp.abs(STREAM.at(step).normal((2**22,), jnp.float32)).max())
     assert 5 < max(largest(step) for step in range(8)) < 5.5
 
 
 def test_steps_members_channels_and_branches_are_uncorrelated():
-    places = [NOISE, NOISE.at(1), NOISE.at(0, 1), NOISE.channel(1), NOISE.branch()]
+    places = [STREAM, STREAM.at(1), STREAM.at(0, 1), STREAM.channel(1), STREAM.branch()]
     correlation = np.corrcoef([place.uniform((100_000,), jnp.float32) for place in places])
     assert np.abs(correlation - np.eye(5)).max() < 0.015
 

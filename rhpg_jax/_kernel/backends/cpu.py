@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from rhpg_jax._kernel import tuning
 from rhpg_jax._kernel.backends import llvm
 from rhpg_jax._kernel.backends.llvm import Processor
 from rhpg_jax._kernel.drivers import Task, run_in_lanes, run_in_thread
@@ -35,20 +36,24 @@ def host() -> Processor:
 def backend() -> Backend:
     """Raises `Obstacle` if XLA could not call a kernel."""
     _interface_version()
-    return Backend(call, enough_runs=8)
+    return Backend(call, enough_runs=tuning.RUNS_THAT_FILL_A_CPU)
 
 
 def vector_shape(task: Task, processor: Processor) -> tuple[int, int]:
-    """The lanes in a register, and the registers in a vector.
-
-    A small loop waits for its own results, so it takes several registers at once. A large one would spill them.
-    """
-    size, most_lanes = task.instructions, task.most_lanes
+    """The lanes in a register, and the registers in a vector."""
     itemsize = max((result.dtype.itemsize for result in task.results if result.dtype.kind == "f"), default=4)
-    width = min(processor.vector_bytes // itemsize, 1 << most_lanes.bit_length() - 1, 1 << (task.runs - 1).bit_length())
-    most = min(4 if size < 850 else 2 if size < 5000 else 1, most_lanes // width)
-    # A turn of the loop takes about as long as if it had 0.8 registers more. Idle lanes take as long as busy ones.
-    return width, min(range(1, most + 1), key=lambda parts: math.ceil(task.runs / width / parts) * (parts + 0.8))
+    allowed = 2 ** math.floor(math.log2(task.most_lanes))
+    needed = 2 ** math.ceil(math.log2(max(task.runs, 1)))
+    width = min(processor.vector_bytes // itemsize, allowed, needed)
+
+    size = task.instructions
+    most_parts = 4 if size < tuning.FOUR_REGISTERS_BELOW else 2 if size < tuning.TWO_REGISTERS_BELOW else 1
+
+    def duration(parts: int) -> float:
+        """Idle lanes take as long as busy ones."""
+        return math.ceil(task.runs / width / parts) * (parts + tuning.OVERHEAD_IN_REGISTERS)
+
+    return width, min(range(1, min(most_parts, task.most_lanes // width) + 1), key=duration)
 
 
 def source(task: Task, width: int, parts: int) -> tuple[str, int]:
@@ -68,10 +73,10 @@ def call(task: Task, operands: Sequence[Array], results: Sequence[jax.ShapeDtype
     text, scratch = source(task, *vector_shape(task, host()))
     name = _compile(text + _handler(len(operands), len(results) + 1), host())
     shapes = [*results, jax.ShapeDtypeStruct((max(scratch, 1),), np.uint8)]
-    return jax.ffi.ffi_call(name, shapes)(*operands, _ballast(operands))[:-1]
+    return jax.ffi.ffi_call(name, shapes)(*operands, _busywork(operands))[:-1]
 
 
-def _ballast(operands: Sequence[Array]) -> Array:
+def _busywork(operands: Sequence[Array]) -> Array:
     """An operand that the kernel ignores, but that takes XLA 2,048 operations to compute.
 
     XLA runs a program of under 1,000 on the caller's thread, where Ctrl-C cannot reach it. It counts none in a kernel.

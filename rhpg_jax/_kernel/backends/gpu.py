@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from rhpg_jax._kernel import tuning
 from rhpg_jax._kernel.backends import llvm
 from rhpg_jax._kernel.drivers import Task, run_in_thread, run_in_warp
 from rhpg_jax._kernel.ir.code import Code
@@ -18,9 +19,6 @@ from rhpg_jax._tracing import hooks
 
 NAME = "rhpg_jax_loop"
 _OLDEST_CARD = "sm_60"  # the P100; PTX for one generation assembles for all later ones
-# A warp for each run shortens a step, but wastes 31 threads on its update. A T4 issues instructions for 160 warps at
-# once, and a step is about half as long, so with more runs than this a thread for each should be faster.
-_FEW_RUNS = 320
 
 
 def backend() -> Backend:
@@ -36,7 +34,7 @@ def call(task: Task, operands: Sequence[Array], results: Sequence[jax.ShapeDtype
 
 def has_warp_for_each_run(task: Task) -> bool:
     """Otherwise each run has one thread."""
-    return task.runs <= _FEW_RUNS and task.loop.body.draws_ahead
+    return task.runs <= tuning.MOST_RUNS_WITH_A_WARP and task.loop.body.draws_ahead
 
 
 def blocks(task: Task) -> int:

@@ -4,9 +4,9 @@ import contextlib
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar, cast
 
-T = TypeVar("T")
+from rhpg_jax._kernel import tuning
 
-MAX_INSTRUCTIONS = 60_000  # LLVM then needs the better part of a minute
+T = TypeVar("T")
 
 
 class Obstacle(ValueError):
@@ -45,8 +45,8 @@ class Code:
         return "\n".join([*lines, f"ret {returns}", "}", ""])
 
     def write(self, line: str) -> None:
-        if len(self._lines) > MAX_INSTRUCTIONS * self.parts:
-            raise too_large(f"over {MAX_INSTRUCTIONS:,} operations")
+        if len(self._lines) > tuning.MAX_INSTRUCTIONS * self.parts:
+            raise too_large(f"over {tuning.MAX_INSTRUCTIONS:,} operations")
         self._lines.append(line)
 
     def assign(self, instruction: str) -> str:

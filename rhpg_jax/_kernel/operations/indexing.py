@@ -7,18 +7,17 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from rhpg_jax._kernel import tuning
 from rhpg_jax._kernel.ir.memory import Entry, lane_by_lane
 from rhpg_jax._kernel.ir.values import BOOL, INDEX, Value, clip, constant, convert, where
 from rhpg_jax._kernel.operations.arithmetic import add, maximum, minimum
 from rhpg_jax._kernel.operations.call import Call, Rule, array_of
 
-_FEW = 4  # candidates among which lanes choose faster by selects than by a load for each
-
 
 def _choose(candidates: Sequence[Value], index: Value) -> Value:
     """`candidates[index]`, for an index in range."""
     first = candidates[0]
-    if len(candidates) > (_FEW if index.varying else 1) and isinstance(first, Entry):
+    if len(candidates) > (tuning.FEW_CANDIDATES if index.varying else 1) and isinstance(first, Entry):
         places = [one.index for one in candidates if isinstance(one, Entry) and one.buffer is first.buffer]
         if len(places) == len(candidates) and len(strides := set(np.diff(places).tolist())) == 1:
             place = convert(index, INDEX) * strides.pop() + first.index

@@ -2,10 +2,12 @@
 
 python -m benchmarks.outputs random
 python -m benchmarks.outputs noise [--mat DIR]
+python -m benchmarks.outputs default
 """
 
 import argparse
 import collections
+from collections.abc import Sequence
 from pathlib import Path
 
 import jax
@@ -45,19 +47,27 @@ def lqg_cost(plant: rhpg.LQR, C: np.ndarray) -> float:
 
 
 def with_noise(
-    name: str, plant: rhpg.LQR, C: np.ndarray, windows: list[int], method: rhpg.LeastSquares | rhpg.Identify, seed: int
+    name: str,
+    plant: rhpg.LQR,
+    C: np.ndarray,
+    windows: Sequence[int | None],
+    method: rhpg.LeastSquares | rhpg.Identify,
+    seed: int,
 ) -> None:
     best, label = lqg_cost(plant, C), f"{name} | {type(method).__name__}"
     for window in windows:
         problem = rhpg.OutputFeedback(plant, C, window, measurement_noise=NOISE)
         result = rhpg.solve(problem, method, jax.random.key(seed))
         cost, status = rhpg.evaluate(problem, result.K).cost, rhpg.Status(int(result.status)).name
-        print(f"| {label} | {window} | {status} | {cost:.4g} | {best:.4g} | {cost / best - 1:.1%} |", flush=True)
+        print(
+            f"| {label} | {result.controller.window} | {status} | {cost:.4g} | {best:.4g} | {cost / best - 1:.1%} |",
+            flush=True,
+        )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["random", "noise"])
+    parser.add_argument("study", choices=["random", "noise", "default"])
     parser.add_argument("--count", type=int, default=25, help="random plants of each shape")
     parser.add_argument("--budget", type=int, default=200_000, help="queries of LeastSquares, steps of Identify")
     parser.add_argument("--seed", type=int, default=0, help="of the runs under noise")
@@ -70,6 +80,10 @@ def main() -> None:
     from_costs = rhpg.LeastSquares(queries=arguments.budget, tolerance=0.2)
     from_outputs = rhpg.Identify(steps=arguments.budget, tolerance=0.2)
     print("| plant | method | window | status | cost a step | LQG's | excess |\n|---|---|---|---|---|---|---|")
+    if arguments.study == "default":
+        cart = rhpg.LQR([[1, 0.1], [0, 1]], [0.005, 0.1], 1, 1, process_noise=NOISE)
+        with_noise("cart", cart, np.array([[1.0, 0]]), [None], from_outputs, arguments.seed)
+        return
     plant = rhpg.LQR([[1, 1], [0, 1]], [0, 1], 1, 1, process_noise=NOISE)
     for method in (from_costs, from_outputs):
         with_noise("double integrator", plant, np.array([[1.0, 0]]), [2, 3, 4, 6], method, arguments.seed)

@@ -44,40 +44,51 @@ def comes_to_rest(states: Array, noisy: bool, steps: ArrayLike | None = None) ->
         rate = jnp.maximum(rate, jnp.log(surely_left) / span.astype(rate.dtype))
     if noisy:
         return all_finite(states) & shrinks, rate
+    tolerance = jnp.clip(tuning.REST_ROUNDINGS * _rounding(states) / widest[0], tuning.AT_REST, tuning.LEAST_CLOSING)
+
+    def is_negligible(gaps: Array) -> Array:
+        return (jnp.abs(gaps) <= tolerance).all()
+
     last_move = (states[:, steps - 1] - states[:, steps - 2]) / widest[0]
-    met = _is_negligible(gaps[:, steps - 1]) & _is_negligible(last_move)
+    met = is_negligible(gaps[:, steps - 1]) & is_negligible(last_move)
     # A limit cycle shrinks at first too, but then falls behind the forecast.
     forecast = lax.fori_loop(jnp.int32(1), steps, lambda _, gap: matmul(gap, loops[0]), gaps[:, 0])
-    on_course = _is_negligible(gaps[:, steps - 1] - forecast)
+    on_course = is_negligible(gaps[:, steps - 1] - forecast)
     return all_finite(states) & ((met & ~grows) | (shrinks & on_course)), rate
 
 
 def steps_before_jump(states: Array, steps: Array) -> Array:
     """How many of the first `steps` `states` (episodes, T, n) come before the episodes all jump at once, if they do."""
-    recent, length = tuning.STEPS_BEFORE_JUMP, states.shape[1]
-    if length < recent + 2:
+    recent = tuning.STEPS_BEFORE_JUMP
+    if states.shape[1] < recent + 2:
         return steps
-    played = (jnp.arange(length, dtype=jnp.int32) < steps)[None, :, None]
-    states = jnp.where(played, states, states[:, :1])
-    ranges = lax.cummax(states.max(axis=0), axis=0) - lax.cummin(states.min(axis=0), axis=0)  # (T, n) up to each step
-    units = jnp.maximum(ranges, tuning.LEAST_JUMP_UNIT * ranges[-1:])[None, recent + 1 :]
-    units = jnp.where(units > 0, units, 1)
+    played = (jnp.arange(states.shape[1], dtype=jnp.int32) < steps)[None, :, None]
+    distances = jnp.where(played, jnp.abs(states - states[:, :1]), 0)
+    least_unit = tuning.LEAST_JUMP_UNIT * distances.max(axis=(0, 1)) + jnp.finfo(states.dtype).tiny
 
-    def size(changes: Array) -> Array:
-        return jnp.abs(changes / units).max(axis=2)
+    def look(time: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        first_jump, units = found
+        window = lax.dynamic_slice_in_dim(states, time - recent - 1, recent + 2, axis=1)
+        units = jnp.maximum(units, jnp.abs(window - states[:, :1]).max(axis=(0, 1)))
+        jumps = _ends_in_a_jump((window - states[:, :1]) / units[None, None])
+        return jnp.where(jumps, jnp.minimum(first_jump, time), first_jump), units
 
-    moves, time = jnp.diff(states, axis=1), jnp.arange(recent, length - 1, dtype=jnp.int32)
-    move, travelled = size(moves[:, recent:]), size(states[:, recent:-1] - states[:, :1])
-    before = jnp.stack([size(moves[:, first : first - recent]) for first in range(recent)]).max(axis=0)
-
-    sudden = (move > tuning.JUMP_RATIO * before).mean(axis=0, dtype=states.dtype) > 0.5
-    large = move.mean(axis=0) > tuning.JUMP_SIZE
-    under_way = travelled.mean(axis=0) > tuning.UNDER_WAY * before.mean(axis=0)
-    return jnp.where(sudden & large & under_way & (time + 1 < steps), time + 1, steps).min()
+    return lax.fori_loop(jnp.int32(recent + 1), steps, look, (steps, least_unit))[0]
 
 
-def _is_negligible(gaps: Array) -> Array:
-    return (jnp.abs(gaps) <= tuning.AT_REST).all()
+def _ends_in_a_jump(window: Array) -> Array:
+    """For the last few states (episodes, steps, n), from x0 and in units of the furthest that any has gone."""
+    moves = jnp.abs(jnp.diff(window, axis=1)).max(axis=2)
+    move, before, travelled = moves[:, -1], moves[:, :-1].max(axis=1), jnp.abs(window[:, -2]).max(axis=1)
+    sudden = (move > tuning.JUMP_RATIO * before).mean(dtype=window.dtype) > 0.5
+    return sudden & (move.mean() > tuning.JUMP_SIZE) & (travelled.mean() > tuning.UNDER_WAY * before.mean())
+
+
+def _rounding(states: Array) -> Array:
+    """(1, n) the spacing of the numbers near each state: float32's, if the plant has passed them through that."""
+    is_float32 = (states.astype(jnp.float32).astype(states.dtype) == states).all(axis=(0, 1))
+    eps = jnp.where(is_float32, float(jnp.finfo(jnp.float32).eps), float(jnp.finfo(states.dtype).eps))
+    return (eps * jnp.abs(states).max(axis=(0, 1)))[None]
 
 
 def _rate_and_margin(loops: Array, errors: float) -> tuple[Array, Array]:

@@ -5,6 +5,8 @@
 # Episodes that started apart have met once they are this share of their widest gap apart. A smaller share would
 # fail a plant with friction or a coarse sensor, which never comes fully to rest.
 AT_REST = 0.05
+# A loop hunts by a few roundings of a state that lies far from zero. That is rest too, if the gaps have halved.
+REST_ROUNDINGS, LEAST_CLOSING = 4.0, 0.5
 # A fitted loop counts as shrinking, or as growing, when its rate is this many standard errors from zero. The errors of
 # a random walk are skewed, so under noise it takes more to pass one only about once in 1,000 checks ...
 RATE_ERRORS, NOISY_RATE_ERRORS = 4.0, 4.5
@@ -29,9 +31,9 @@ INSTRUMENT_STRENGTH = 100.0
 # It is a move of this many times the largest of the last few, in most episodes at once. Noise does that to one
 # episode in some hundreds of steps, and to most of them never.
 JUMP_RATIO, STEPS_BEFORE_JUMP = 5.0, 4
-# It spans this share of the state's range so far. A reset spans a third or more, and the tick of a sensor far less.
+# It spans this share of the furthest that a state has gone so far. A reset spans half, a sensor's tick far less.
 JUMP_SIZE = 0.1
-# That range counts as at least this share of the final one, so that the start of a blow-up is no jump.
+# That distance counts as at least this share of the final one, so that the start of a blow-up is no jump.
 LEAST_JUMP_UNIT = 0.1
 # The state has by then gone this many of its last moves from x0. A late sensor starts suddenly too, but from x0.
 UNDER_WAY = 2.0

@@ -100,3 +100,12 @@ def test_a_late_sensor_and_a_blow_up_are_no_jumps():
     states = simulate(two_modes(0.5))
     assert jump_times(states[:, :, np.maximum(np.arange(200) - 9, 0)]) == {200}
     assert jump_times(simulate(two_modes(1.3))) == {200}
+
+
+@pytest.mark.parametrize(("pole", "gain", "stable"), [(1.1, 0.7, True), (1.0, 0, False), (1.1, 0.09, False)])
+def test_hunting_by_a_rounding_is_rest(pole, gain, stable):
+    x, seen = 4e-4 * np.random.default_rng(0).normal(size=(4, 2)), []
+    for _ in range(200):
+        seen.append((350 + x).astype(np.float32))
+        x = pole * x - gain * (seen[-1] - 350.0)
+    assert check(np.stack(seen, axis=1), False)[0] == stable

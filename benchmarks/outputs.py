@@ -81,7 +81,7 @@ def main() -> None:
     from_outputs = rhpg.Identify(steps=arguments.budget, tolerance=0.2)
     print("| plant | method | window | status | cost a step | LQG's | excess |\n|---|---|---|---|---|---|---|")
     if arguments.study == "default":
-        cart = rhpg.LQR([[1, 0.1], [0, 1]], [0.005, 0.1], 1, 1, process_noise=NOISE)
+        cart = rhpg.LQR([[1.0, 0.1], [0.0, 1.0]], [0.005, 0.1], 1, 1, process_noise=NOISE)
         with_noise("cart", cart, np.array([[1.0, 0]]), [None], from_outputs, arguments.seed)
         return
     plant = rhpg.LQR([[1, 1], [0, 1]], [0, 1], 1, 1, process_noise=NOISE)

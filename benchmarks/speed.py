@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from benchmarks.peers import numpy_loops, plain_jax, vectorized_c
-from benchmarks.processes import CAN_PIN, process_on_one_core
+from benchmarks.timing.processes import CAN_PIN, process_on_one_core
 from benchmarks.workloads import Workload, all_workloads, solve_call
 from rhpg_jax._cli.commands.benchmark import timed
 from rhpg_jax._cli.devices import one_cpu_device_per_core

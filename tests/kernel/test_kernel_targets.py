@@ -206,7 +206,7 @@ HAS_PLUGIN = any(importlib.util.find_spec(f"jax_cuda{version}_plugin") for versi
 @pytest.mark.parametrize("case", ["noisy rollouts", "study", "least squares"])
 def test_xla_compiles_the_solver_for_an_a100_with_one_launch_a_stage(case):
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    command = [sys.executable, "-m", "benchmarks.gpu_launches", "--json", "--only", case]
+    command = [sys.executable, "-m", "benchmarks.gpu.launches", "--json", "--only", case]
     done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     loops = json.loads(done.stdout.splitlines()[-1])[case]["kernels"]

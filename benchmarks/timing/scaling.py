@@ -6,7 +6,7 @@ import jax
 import optax
 
 import rhpg_jax as rhpg
-from benchmarks.processes import in_new_process
+from benchmarks.timing.processes import in_new_process
 from rhpg_jax._cli.commands.benchmark import timed
 from rhpg_jax._cli.devices import one_cpu_device_per_core
 from rhpg_jax._cli.tables import table

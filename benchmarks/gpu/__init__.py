@@ -1,0 +1,1 @@
+"""Counts from code compiled for an NVIDIA GPU. They need no card."""

@@ -51,6 +51,7 @@ class _Search(NamedTuple):
     low: Array  # a discount at which the cost has not grown too much
     high: Array  # one at which it has, or 1
     level: Array  # of the cost at the old discount
+    mean: Array  # of the last turn's costs
     length: Array
     spent: Spent
     done: Array
@@ -65,25 +66,27 @@ def _raise_discount(stage: Stage, memory: Memory, spent: Spent) -> tuple[Array, 
     def take_turn(search: _Search) -> _Search:
         turn, discount = search.turn, _discount_to_try(search)
         gain = jnp.where(turn == _BEFORE_LAST_STAGE, memory.gain - memory.last_move, memory.gain)
-        level = level_of(costs_of(stage, gain, Objective(search.length, discount)), stage.problem)
+        costs = costs_of(stage, gain, Objective(search.length, discount))
+        level = level_of(costs, stage.problem)
 
         is_raised = turn >= _UNDISCOUNTED
         allowed = level <= tuning.MOST_COST_GROWTH * search.level
         enough = (discount == 1) | (level >= tuning.LEAST_COST_GROWTH * search.level)
-        still_falling = (turn == _AFTER_LAST_STAGE) & ~(level >= tuning.NEAR_OPTIMUM * search.level)
+        still_falling = (turn == _AFTER_LAST_STAGE) & ~(search.mean - costs.mean() <= tuning.LAST_FALL * level)
         length = jnp.where((turn == _LONGER_ROLLOUT) & ~allowed, old.length, search.length)
         return _Search(
             turn + 1,
             low=jnp.where(allowed, discount, search.low),
             high=jnp.where(is_raised & ~allowed, discount, search.high),
             level=jnp.where(turn <= _AFTER_LAST_STAGE, level, search.level),
+            mean=costs.mean(),
             length=jnp.where(turn == _AFTER_LAST_STAGE, longer, length),
             spent=search.spent.plus(tuning.EPISODES, search.length),
             done=(is_raised & allowed & enough) | still_falling | (turn == tuning.SEARCH_TURNS),
         )
 
     one = jnp.ones_like(old.discount)
-    start = _Search(jnp.int32(0), old.discount, one, one, old.length, spent, done=old.discount == 1)
+    start = _Search(jnp.int32(0), old.discount, one, one, one, old.length, spent, done=old.discount == 1)
     found = stage.while_loop(lambda search: ~search.done, take_turn, start)
     return found.low, found.spent
 

@@ -27,19 +27,52 @@ class Spent(NamedTuple):
     queries: Array
     steps: Array
 
+    @classmethod
+    def nothing(cls, problem: Description) -> "Spent":
+        return cls(jnp.int32(0), jnp.zeros((), problem.dtype))
+
     def plus(self, queries: ArrayLike, length: Array) -> "Spent":
         steps = jnp.asarray(queries, self.steps.dtype) * length.astype(self.steps.dtype)
         return Spent(self.queries + queries, self.steps + steps)
 
 
-def costs_of(stage: Stage, gain: Array, objective: Objective) -> Array:
-    """(EPISODES,)"""
+class Sample:
+    """Each kind of measurement has episodes of its own, so that one does not confirm the chance findings of another."""
 
-    def cost(member: Array) -> Array:
-        episode = stage.oracle.draw(stage.stream.channel(SIDE_QUERIES).at(0, member))
-        return stage.oracle.hold(episode, gain, *objective)[1]
+    SCALES = 0
+    CURVATURE = 1
+    GRADIENT = 2  # and on, one for each batch
 
-    return jax.vmap(cost)(jnp.arange(tuning.EPISODES, dtype=jnp.int32))
+
+class InitialStates(NamedTuple):
+    centre: Array  # (n,) of x0; 0 unless the problem is affine
+    moment: Array  # (n, n) the mean of x0 x0', with x0 counted from the centre
+
+
+def costs_of(
+    stage: Stage, gain: Array, objective: Objective, sample: ArrayLike = Sample.SCALES, episodes: int = tuning.EPISODES
+) -> Array:
+    """(episodes,)"""
+    return _play(stage, gain, objective, sample, episodes)[1]
+
+
+def measure_initial_states(stage: Stage, gain: Array, spent: Spent) -> tuple[InitialStates, Spent]:
+    """From episodes of one step. Far from 0, each entry of K does nearly what the feedforward does; not so about x0."""
+    problem, one_step = stage.problem, Objective(jnp.int32(1), jnp.ones((), gain.dtype))
+    x0 = _play(stage, gain, one_step, Sample.SCALES, tuning.EPISODES)[0]
+    centre = jnp.zeros(problem.n, problem.dtype)
+    if problem.affine:
+        centre = centre.at[:-1].set(x0.mean(axis=0))
+        x0 = jnp.pad(x0, ((0, 0), (0, 1)), constant_values=1) - centre[None]
+    return InitialStates(centre, x0.T @ x0 / len(x0)), spent.plus(tuning.EPISODES, one_step.length)
+
+
+def _play(stage: Stage, gain: Array, objective: Objective, sample: ArrayLike, episodes: int) -> tuple[Array, Array]:
+    def play(member: Array) -> tuple[Array, Array]:
+        episode = stage.oracle.draw(stage.stream.channel(SIDE_QUERIES).at(sample, member))
+        return stage.oracle.hold(episode, gain, *objective)
+
+    return jax.vmap(play)(jnp.arange(episodes, dtype=jnp.int32))
 
 
 def level_of(costs: Array, problem: Description) -> Array:

@@ -22,11 +22,31 @@ class _Search(NamedTuple):
 
 
 def longest_rollout(problem: Description) -> int:
-    return min(problem.max_steps, tuning.LONGEST_EXACT if problem.exact else tuning.LONGEST_INEXACT)
+    return min(problem.max_steps, tuning.LONGEST_ON_NOISY_LQR if problem.linear and problem.noisy else tuning.LONGEST)
+
+
+class Limits(NamedTuple):
+    shortest: Array
+    longest: Array
+    settled: Array  # the share of the cost that a doubling may still change
+
+
+def limits_for(
+    last: Objective, needed: Array, is_stable: Array, tolerance: Array | None, problem: Description
+) -> Limits:
+    """After a stage with the `last` objective. A measured bias may have shown that a length is `needed`."""
+    longest = jnp.where(is_stable, longest_rollout(problem), tuning.LENGTHENING * last.length)
+    if problem.noisy:
+        longest = jnp.minimum(longest, jnp.maximum(needed, tuning.FIRST_NOISY_LIMIT))
+    settled = jnp.asarray(tuning.SETTLED_COST, problem.dtype)
+    if tolerance is not None:
+        settled = jnp.minimum(settled, tuning.SETTLED_PER_TOLERANCE * tolerance)
+    settled = jnp.where(last.discount == 1, settled, tuning.SETTLED_DISCOUNTED_COST)
+    return Limits(jnp.maximum(needed, tuning.FIRST_LENGTH), jnp.minimum(longest, longest_rollout(problem)), settled)
 
 
 def choose_length(
-    stage: Stage, gain: Array, last: Objective, longest: Array, spent: Spent
+    stage: Stage, gain: Array, last: Objective, limits: Limits, spent: Spent
 ) -> tuple[Array, Array, Spent]:
     """Double the rollout from a quarter of the `last` one, until the cost settles or the next would be infinite.
 
@@ -37,27 +57,26 @@ def choose_length(
         tried = search.next_length
         costs = costs_of(stage, gain, last._replace(length=tried))
         usable = all_finite(costs) | (search.length == 0)
-        settled = has_settled(costs, search.costs, search.added, last.discount, stage.problem)
+        settled = has_settled(costs, search.costs, search.added, limits.settled, stage.problem)
         return _Search(
             length=jnp.where(usable, tried, search.length),
             costs=jnp.where(usable, costs, search.costs),
             added=jnp.abs((costs - search.costs).mean()),
-            next_length=jnp.minimum(2 * tried, longest),
+            next_length=jnp.minimum(2 * tried, limits.longest),
             spent=search.spent.plus(tuning.EPISODES, tried),
-            done=~usable | settled | (tried >= longest),
+            done=~usable | settled | (tried >= limits.longest),
         )
 
     unknown = jnp.full(tuning.EPISODES, jnp.nan, stage.problem.dtype)
-    first = jnp.minimum(jnp.maximum(last.length // 4, tuning.FIRST_LENGTH // 2), longest)
+    first = jnp.minimum(jnp.maximum(last.length // 4, (limits.shortest + 1) // 2), limits.longest)
     start = _Search(jnp.int32(0), unknown, unknown[0], first, spent, jnp.array(False))
     found = stage.while_loop(lambda search: ~search.done, double, start)
     return found.length, found.costs, found.spent
 
 
-def has_settled(costs: Array, shorter: Array, added_before: Array, discount: Array, problem: Description) -> Array:
+def has_settled(costs: Array, shorter: Array, added_before: Array, share: Array, problem: Description) -> Array:
     """Whether `costs` are near those of the same episodes at half the length, or grow at a steady, low rate."""
     added, level = jnp.abs((costs - shorter).mean()), level_of(costs, problem)
-    share = jnp.where(discount == 1, tuning.SETTLED_COST, tuning.SETTLED_DISCOUNTED_COST).astype(problem.dtype)
     if problem.noisy:
         return (added <= share * level) | ((added >= added_before) & (added <= tuning.STEADY_GROWTH * level))
     # What is added to every episode alike may be a constant in the cost.

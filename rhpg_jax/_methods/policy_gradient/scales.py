@@ -1,4 +1,4 @@
-"""The units in which each entry of the gain has the same effect on the cost."""
+"""The units in which each coordinate of the gain has the same effect on the cost."""
 
 from typing import NamedTuple
 
@@ -8,12 +8,14 @@ import numpy as np
 from jax import Array
 
 from rhpg_jax._methods.policy_gradient import tuning
+from rhpg_jax._methods.policy_gradient.axes import Axes
 from rhpg_jax._methods.policy_gradient.measurements import Objective, Spent, costs_of, level_of
+from rhpg_jax._protocols.description import Description
 from rhpg_jax._protocols.method import Stage
 
 
 class Scales(NamedTuple):
-    """Near the gain, moving an entry by t of its `units` adds about t^2 / 2 of `level` to the cost."""
+    """Near the gain, moving a coordinate by t of its `units` adds about t^2 / 2 of `level` to the cost."""
 
     units: Array  # (m, n)
     level: Array
@@ -37,9 +39,9 @@ class _Attempt(NamedTuple):
 
 
 def measure_scales(
-    stage: Stage, gain: Array, objective: Objective, units: Array, earlier: Array | None, spent: Spent
+    stage: Stage, gain: Array, objective: Objective, axes: Axes, earlier: Array | None, spent: Spent
 ) -> tuple[Scales, Spent]:
-    """Move each entry both ways, by a share of its last `units` at first, until that adds a tenth to the cost.
+    """Move along each axis both ways, by a share of its last unit at first, until that adds a tenth to the cost.
 
     `earlier` are the costs (EPISODES,) at this gain, if a replay may differ from them.
     """
@@ -47,22 +49,31 @@ def measure_scales(
     moves = np.vstack([np.zeros((1, count)), np.eye(count), -np.eye(count)]).reshape(-1, *gain.shape).astype(dtype)
 
     def attempt(last: _Attempt) -> _Attempt:
-        costs = jax.vmap(lambda move: costs_of(stage, gain + move * last.sizes, objective))(moves)
-        level, mean = level_of(costs[0], stage.problem), costs[0].mean()
+        changes = jax.vmap(axes._replace(units=last.sizes).change)(jnp.asarray(moves))
+        costs = jax.vmap(lambda change: costs_of(stage, gain + change, objective))(changes)
+        ahead, behind = (costs[1:] - costs[:1]).mean(axis=1).reshape(2, *gain.shape)
+        level, mean = _level(costs[0], ahead, behind, stage.problem), costs[0].mean()
         replay_noise = jnp.zeros((), dtype) if earlier is None else jnp.abs(costs[0] - earlier).mean() / level
         aim = jnp.maximum(tuning.TEST_RISE, tuning.RISE_PER_REPLAY_NOISE * replay_noise)
-        ahead, behind = ((costs[1:] - costs[:1]).mean(axis=1) / level).reshape(2, *gain.shape)
-        rise = _rise(ahead, behind) / aim
+        rise = _rise(ahead / level, behind / level) / aim
         units = last.sizes / jnp.sqrt(jnp.clip(rise, tuning.LEAST_RISE, tuning.OVERFLOW_RISE) * aim)
         scales = Scales(units, level, mean, jnp.abs(costs[0] - mean).mean() / level, replay_noise)
         sizes, too_far, settled = _resize(last.sizes, last.too_far, rise)
         return _Attempt(last.number + 1, sizes, too_far, scales, settled | ~(level > 0))
 
-    sizes, unknown = units * tuning.TEST_RISE**0.5, jnp.full_like(units, jnp.inf)
+    sizes, unknown = axes.units * tuning.TEST_RISE**0.5, jnp.full_like(gain, jnp.inf)
     start = _Attempt(jnp.int32(0), sizes, unknown, Scales.unmeasured(gain), jnp.array(False))
     last = stage.while_loop(lambda last: (last.number < tuning.ATTEMPTS) & ~last.done, attempt, start)
     scales = last.scales._replace(level=jnp.where(last.scales.level == 0, 1, last.scales.level))
     return scales, spent.plus(last.number * (len(moves) * tuning.EPISODES), objective.length)
+
+
+def _level(costs: Array, ahead: Array, behind: Array, problem: Description) -> Array:
+    """What is common to all episodes may be a constant. But not what a Newton step would remove, as far from trim."""
+    if not problem.affine:
+        return level_of(costs, problem)
+    removable = jnp.nan_to_num((ahead - behind) ** 2 / (8 * jnp.abs(ahead + behind))).max()
+    return jnp.maximum(level_of(costs, problem), jnp.minimum(removable, jnp.abs(costs).mean()))
 
 
 def _rise(ahead: Array, behind: Array) -> Array:

@@ -36,7 +36,12 @@ def shortest_stage(rate: Array, entries: int) -> Array:
     return tuning.SETTLING_TIMES * entries / rate
 
 
-def wanted_stage(last_steps: Array, last_discount: Array, last_units: Array, units: Array) -> Array:
+def wanted_stage(last_steps: Array, last_discount: Array, is_changing: Array) -> Array:
     """Its steps: twice the last one's once the cost no longer changes its shape, and as few as may be before."""
-    are_growing = jnp.log(units / last_units).mean() > tuning.UNITS_GROWTH
-    return jnp.where(last_discount < 1, 0, jnp.where(are_growing, last_steps, 2 * last_steps))
+    return jnp.where(last_discount < 1, 0, jnp.where(is_changing, last_steps, 2 * last_steps))
+
+
+def is_changing(last_units: Array, last_level: Array, scales: Scales) -> Array:
+    """Whether the last stage has taken the gain to where the cost has another shape."""
+    units_grew = jnp.log(scales.units / last_units).mean() > tuning.UNITS_GROWTH
+    return units_grew | (last_level > tuning.LEVEL_FALL * scales.level)

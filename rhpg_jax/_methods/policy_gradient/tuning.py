@@ -21,8 +21,16 @@ SETTLED_COST = 1e-3
 SETTLED_DISCOUNTED_COST = 0.05
 # Noise adds cost for ever. That rate has set in once a doubling adds more than the last, but under this share of all.
 STEADY_GROWTH = 0.25
-LONGEST_EXACT = 2**20  # steps; a slower loop is beyond float32
-LONGEST_INEXACT = 256  # steps; noise, or a constant in the cost, makes the cost grow for ever
+# A given tolerance makes the cost settle to this share of it, if that is less.
+SETTLED_PER_TOLERANCE = 0.1
+# Under noise the cost may never seem to settle. Past this many steps, a rollout grows only if its bias is measured.
+FIRST_NOISY_LIMIT = 256
+# It is lengthened once that bias takes this share of what is allowed, so that the bias hardly adds to the error.
+BIAS_SHARE = 0.2
+# Without a tolerance, a run with a larger bias than this is not OK. The cost is then within about 1% of the best.
+LARGEST_BIAS = 0.05
+# The limits, in steps, where `max_steps` sets none that is lower. A noisy LQR's is nominal, and each step takes time.
+LONGEST, LONGEST_ON_NOISY_LQR = 2**20, 2**14
 
 # The units of the gain.
 
@@ -39,6 +47,31 @@ LEAST_RESCALING, MOST_RESCALING = 1 / 16, 100
 ATTEMPTS = 8
 # If even the last attempt overflows, its rise counts as this multiple of the aim.
 OVERFLOW_RISE = 1e3
+
+# The curvature, and the error bar.
+
+# Their cost grows as n^3. Above this n + m, they are measured only if a tolerance asks for them.
+LARGEST_CURVATURE_FIT = 16
+# With this many episodes for each state, chance leaves the correlations' eigenvalues between about 1/4 and 2 ...
+EPISODES_PER_STATE = 4
+# ... so the axes are turned only for an eigenvalue below this. Descent along it is five times slower than it need be.
+WEAK_CURVATURE = 0.2
+# A second difference aims to add this share of the cost. Higher-order terms are then about as large a share of it ...
+CURVATURE_RISE = 0.01
+# ... so an eigenvalue below this is not resolved. A later stage sees it in the new axes.
+LEAST_RESOLVED_CURVATURE = 0.003
+MOVES_AT_ONCE = 128  # more are made one after another, which bounds the memory
+# Central differences get this share of the queries of a stage's descent.
+ERROR_BAR_SHARE = 0.1
+# The bias is told from two lengths that differ by at least one part in this many; less would magnify their noise.
+LEAST_LENGTH_CHANGE = 4
+# At the longest rollout they get at least this many batches of episodes, so that a bias is about 3 standard errors.
+BATCHES_AT_LIMIT = 4
+# Without noise a bias falls faster than 1 / length, and is taken to be this share of what that law gives. It is then
+# the shift that doubling the length brings.
+NOISE_FREE_BIAS_SHARE = 0.5
+# This many standard errors of a bias are put down to chance. Without noise, its scatter is in proportion to the bias.
+BIAS_ERRORS, NOISE_FREE_BIAS_ERRORS = 2.0, 1.0
 
 # The radius and the step.
 
@@ -58,6 +91,8 @@ SETTLING_TIMES = 6
 # Stages double, so that measurements soon cost little. But they stay short while the units grow, as they do when the
 # gain leaves the edge of stability. Two measurements differ by about half of this, in the mean logarithm, by chance.
 UNITS_GROWTH = 0.3
+# They also stay short while the cost falls this many times in one, which is beyond chance too, and after the axes turn.
+LEVEL_FALL = 3
 # A measurement can miss some curvature. A stage of this many shortest stages heeds the one before it too.
 LONG_STAGE = 3
 # A run has diverged after this many steps in a row without a finite cost. A few may come from a rare x0.
@@ -70,7 +105,7 @@ MAX_STAGES, MAX_ANNEALING_STAGES = 64, 256
 FIRST_DISCOUNT = 1e-8  # under which K = 0 has a finite cost on any plant that grows less than 1e4 times a step
 # A rise of the discount makes the cost grow by a factor between these, as in Perdomo, Umenberger and Simchowitz.
 LEAST_COST_GROWTH, MOST_COST_GROWTH = 2.5, 8.0
-# They descend to near the optimum first. So the discount waits until a stage of descent leaves this share of the cost.
-NEAR_OPTIMUM = 0.8
+# They descend to near the optimum first. So the discount waits until a stage removes under this share of what it leaves.
+LAST_FALL = 0.25
 # The most costs that one search for a discount measures. Its bisections then resolve the discount to about 1e-4.
 SEARCH_TURNS = 20

@@ -75,11 +75,15 @@ def _play(stage: Stage, gain: Array, objective: Objective, sample: ArrayLike, ep
     return jax.vmap(play)(jnp.arange(episodes, dtype=jnp.int32))
 
 
+def scatter_of(costs: Array) -> Array:
+    return jnp.abs(costs - costs.mean()).mean()
+
+
 def level_of(costs: Array, problem: Description) -> Array:
     """Their size. With an affine problem they may hold a constant, and then it is their scatter, if they have any."""
     size = jnp.abs(costs).mean()
     if not problem.affine:
         return size
-    scatter = jnp.abs(costs - costs.mean()).mean()
+    scatter = scatter_of(costs)
     do_vary = scatter > tuning.SCATTER_ROUNDINGS * jnp.finfo(costs.dtype).eps * size
     return jnp.where(do_vary, jnp.minimum(2 * scatter, size), size)

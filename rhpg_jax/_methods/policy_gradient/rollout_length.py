@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rhpg_jax._methods.policy_gradient import tuning
-from rhpg_jax._methods.policy_gradient.measurements import Objective, Spent, costs_of, level_of
+from rhpg_jax._methods.policy_gradient.measurements import Objective, Spent, costs_of, level_of, scatter_of
 from rhpg_jax._numerics.linalg import all_finite
 from rhpg_jax._protocols.description import Description
 from rhpg_jax._protocols.method import Stage
@@ -36,8 +36,6 @@ def limits_for(
 ) -> Limits:
     """After a stage with the `last` objective. A measured bias may have shown that a length is `needed`."""
     longest = jnp.where(is_stable, longest_rollout(problem), tuning.LENGTHENING * last.length)
-    if problem.noisy:
-        longest = jnp.minimum(longest, jnp.maximum(needed, tuning.FIRST_NOISY_LIMIT))
     settled = jnp.asarray(tuning.SETTLED_COST, problem.dtype)
     if tolerance is not None:
         settled = jnp.minimum(settled, tuning.SETTLED_PER_TOLERANCE * tolerance)
@@ -58,6 +56,8 @@ def choose_length(
         costs = costs_of(stage, gain, last._replace(length=tried))
         usable = all_finite(costs) | (search.length == 0)
         settled = has_settled(costs, search.costs, search.added, limits.settled, stage.problem)
+        if stage.problem.noisy:
+            settled |= has_averaged(costs - search.costs, tried)
         return _Search(
             length=jnp.where(usable, tried, search.length),
             costs=jnp.where(usable, costs, search.costs),
@@ -77,7 +77,17 @@ def choose_length(
 def has_settled(costs: Array, shorter: Array, added_before: Array, share: Array, problem: Description) -> Array:
     """Whether `costs` are near those of the same episodes at half the length, or grow at a steady, low rate."""
     added, level = jnp.abs((costs - shorter).mean()), level_of(costs, problem)
+    is_small = added <= share * level
     if problem.noisy:
-        return (added <= share * level) | ((added >= added_before) & (added <= tuning.STEADY_GROWTH * level))
-    # What is added to every episode alike may be a constant in the cost.
-    return (level_of(costs - shorter, problem) if problem.affine else added) <= share * level
+        return is_small | ((added >= added_before) & (added <= tuning.STEADY_GROWTH * level))
+    if not problem.affine:
+        return is_small
+    # What is added alike to episodes that started apart is a constant in the cost.
+    rounding = jnp.finfo(costs.dtype).eps * jnp.abs(costs).mean()
+    started_apart = scatter_of(shorter) > tuning.SCATTER_ROUNDINGS * rounding
+    return is_small | (started_apart & (2 * scatter_of(costs - shorter) <= share * level + rounding))
+
+
+def has_averaged(added: Array, length: Array) -> Array:
+    """Whether noise has `added` (EPISODES,) about the same to each episode, as it does over many time constants."""
+    return (length >= tuning.AVERAGING_LENGTH) & (scatter_of(added) <= tuning.AVERAGED_SCATTER * jnp.abs(added.mean()))

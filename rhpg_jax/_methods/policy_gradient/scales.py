@@ -9,7 +9,7 @@ from jax import Array
 
 from rhpg_jax._methods.policy_gradient import tuning
 from rhpg_jax._methods.policy_gradient.axes import Axes
-from rhpg_jax._methods.policy_gradient.measurements import Objective, Spent, costs_of, level_of
+from rhpg_jax._methods.policy_gradient.measurements import Objective, Spent, costs_of, level_of, scatter_of
 from rhpg_jax._protocols.description import Description
 from rhpg_jax._protocols.method import Stage
 
@@ -57,7 +57,7 @@ def measure_scales(
         aim = jnp.maximum(tuning.TEST_RISE, tuning.RISE_PER_REPLAY_NOISE * replay_noise)
         rise = _rise(ahead / level, behind / level) / aim
         units = last.sizes / jnp.sqrt(jnp.clip(rise, tuning.LEAST_RISE, tuning.OVERFLOW_RISE) * aim)
-        scales = Scales(units, level, mean, jnp.abs(costs[0] - mean).mean() / level, replay_noise)
+        scales = Scales(units, level, mean, scatter_of(costs[0]) / level, replay_noise)
         sizes, too_far, settled = _resize(last.sizes, last.too_far, rise)
         return _Attempt(last.number + 1, sizes, too_far, scales, settled | ~(level > 0))
 

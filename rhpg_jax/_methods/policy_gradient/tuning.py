@@ -23,9 +23,10 @@ SETTLED_DISCOUNTED_COST = 0.05
 STEADY_GROWTH = 0.25
 # A given tolerance makes the cost settle to this share of it, if that is less.
 SETTLED_PER_TOLERANCE = 0.1
-# Under noise the cost may never seem to settle. Past this many steps, a rollout grows only if its bias is measured.
-FIRST_NOISY_LIMIT = 256
-# It is lengthened once that bias takes this share of what is allowed, so that the bias hardly adds to the error.
+# Where noise outweighs x0, a rollout is long enough once what a doubling adds scatters by under this share between
+# episodes. It then spans some 20 time constants. A constant in the cost mimics that, so it takes this many steps too.
+AVERAGED_SCATTER, AVERAGING_LENGTH = 0.3, 256
+# It is also lengthened once a measured bias takes this share of what is allowed, so that it hardly adds to the error.
 BIAS_SHARE = 0.2
 # Without a tolerance, a run with a larger bias than this is not OK. The cost is then within about 1% of the best.
 LARGEST_BIAS = 0.05
@@ -105,7 +106,7 @@ MAX_STAGES, MAX_ANNEALING_STAGES = 64, 256
 FIRST_DISCOUNT = 1e-8  # under which K = 0 has a finite cost on any plant that grows less than 1e4 times a step
 # A rise of the discount makes the cost grow by a factor between these, as in Perdomo, Umenberger and Simchowitz.
 LEAST_COST_GROWTH, MOST_COST_GROWTH = 2.5, 8.0
-# They descend to near the optimum first. So the discount waits until a stage removes under this share of what it leaves.
+# They descend to near the optimum first. So the discount waits until a stage cuts under this share of what it leaves.
 LAST_FALL = 0.25
 # The most costs that one search for a discount measures. Its bisections then resolve the discount to about 1e-4.
 SEARCH_TURNS = 20

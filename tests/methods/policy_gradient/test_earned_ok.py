@@ -65,9 +65,9 @@ def test_max_steps_is_never_a_silent_limit():
     assert (statuses[0.003], statuses[0.04]) == ({Status.TOO_SHORT}, {Status.OK})
 
 
-def test_a_measured_bias_lengthens_noisy_rollouts():
-    A, B = cart(0.004)
-    method = rhpg.PolicyGradient(3000, initial_gain=optimum(A, B))
+def test_a_slow_noisy_plant_gets_long_rollouts():
+    A, B = cart(0.01)
+    method = rhpg.PolicyGradient(1500, initial_gain=optimum(A, B))
     result = learn(plant(A, B, max_steps=2000, noisy=True), method, runs=2)
     assert (result.simulated_steps / result.queries > 500).all()
     assert relative_errors(result.K, optimum(A, B)).max() < 0.1

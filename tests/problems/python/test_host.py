@@ -75,8 +75,8 @@ def fault():
 
 @pytest.mark.parametrize(("stop", "error"), [(ctrl_c, KeyboardInterrupt), (fault, OSError)])
 def test_a_stopped_solve_keeps_its_gain_and_goes_on_without_replaying(stop, error):
-    calm = Rig()
-    whole = learn(problem_of(calm))
+    unbroken = Rig()
+    whole = learn(problem_of(unbroken))
     first, second = whole.queries
     stops = [0, 3, first - 1, first + second * 3 // 4]
     rig = Rig(lambda finished: stops and finished == stops[0] and [stops.pop(0), stop()])
@@ -92,10 +92,10 @@ def test_a_stopped_solve_keeps_its_gain_and_goes_on_without_replaying(stop, erro
 
     resumed = learn(problem)
     assert problem.best_so_far is None
-    assert (rig.seeds, rig.steps) == (calm.seeds, resumed.simulated_steps.sum())
+    assert (rig.seeds, rig.steps) == (unbroken.seeds, resumed.simulated_steps.sum())
     jax.tree.map(np.testing.assert_array_equal, resumed, whole)
     learn(problem)  # a finished call leaves nothing behind, as the simulator may have changed since
-    assert rig.seeds == 2 * calm.seeds
+    assert rig.seeds == 2 * unbroken.seeds
 
 
 def test_progress_counts_episodes_against_an_estimate(capsys):

@@ -1,6 +1,5 @@
-"""Run least squares on random plants, units, noise levels and rollout lengths, and count wrong gains that are OK."""
+"""Least squares on plants whose state is measured exactly, but with awkward units, noise levels and rollout lengths."""
 
-import argparse
 import collections
 import sys
 from typing import NamedTuple
@@ -93,20 +92,12 @@ def row(setup: Setup, seeds: range) -> tuple[str, ...]:
     return *(str(entry) for entry in setup), wrong or "none", statuses
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--plants", type=int, default=200, help="for each row")
-    parser.add_argument("--float32", action="store_true")
-    arguments = parser.parse_args()
-    jax.config.update("jax_enable_x64", not arguments.float32)
+def main(plants: int) -> None:
+    """With that many plants for each row."""
     setups = [Setup(2, 1, 30, False), Setup(2, 1, 30, True), Setup(3, 2, 200, False), Setup(3, 2, 200, True)]
     setups.append(Setup(2, 1, None, True))
     rows = []
     for index, setup in enumerate(setups):
-        rows.append(row(setup, range(index * arguments.plants, (index + 1) * arguments.plants)))
+        rows.append(row(setup, range(index * plants, (index + 1) * plants)))
         print(*rows[-1], file=sys.stderr)
     print(table([(*Setup._fields, "seeds wrong with OK", "statuses"), *rows]))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,1 @@
+"""How far the status OK can be trusted."""

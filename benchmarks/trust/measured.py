@@ -49,18 +49,22 @@ def optimal_gain(plant: FaultyPlant, horizon: int | None = None) -> np.ndarray:
 
 def make_method(name: str, plant: FaultyPlant) -> tuple[Method, float, int | None]:
     """The method, its tolerance and its horizon. The two that fit have their default tolerances."""
-    fitted, descended = 0.05 if plant.is_noisy else 0.01, _GRADIENT_TOLERANCE
-    start = 0.8 * optimal_gain(plant)
-    methods: dict[str, tuple[Method, float, int | None]] = {
-        "least-squares": (rhpg.LeastSquares(queries=10_000 if plant.is_noisy else None), fitted, None),
-        "identify": (rhpg.Identify(20_000 if plant.is_noisy else None), fitted, None),
-        "one-point": (rhpg.OnePoint(10_000, baseline=True, tolerance=descended), descended, _HORIZON),
-        "two-point": (rhpg.TwoPoint(2000, tolerance=descended), descended, _HORIZON),
-        "policy-gradient": (rhpg.PolicyGradient(5000, initial_gain=start, tolerance=descended), descended, None),
-        "discount-annealing": (rhpg.DiscountAnnealing(tolerance=descended), descended, None),
-        "lqg": (rhpg.Identify(10_000 if plant.is_noisy else None, order="auto"), 0.05, None),
-    }
-    return methods[name]
+    noisy, tolerance = plant.is_noisy, _GRADIENT_TOLERANCE
+    match name:
+        case "least-squares":
+            return rhpg.LeastSquares(queries=10_000 if noisy else None), 0.05 if noisy else 0.01, None
+        case "identify":
+            return rhpg.Identify(20_000 if noisy else None), 0.05 if noisy else 0.01, None
+        case "one-point":
+            return rhpg.OnePoint(10_000, baseline=True, tolerance=tolerance), tolerance, _HORIZON
+        case "two-point":
+            return rhpg.TwoPoint(2000, tolerance=tolerance), tolerance, _HORIZON
+        case "policy-gradient":
+            start = 0.8 * optimal_gain(plant)
+            return rhpg.PolicyGradient(5000, initial_gain=start, tolerance=tolerance), tolerance, None
+        case "discount-annealing":
+            return rhpg.DiscountAnnealing(tolerance=tolerance), tolerance, None
+    return rhpg.Identify(10_000 if noisy else None, order="auto"), 0.05, None
 
 
 def as_noisy_plant(plant: FaultyPlant) -> NoisyPlant:

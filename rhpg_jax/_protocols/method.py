@@ -73,7 +73,7 @@ class Stage(NamedTuple, Generic[PlanT]):
     oracle: Oracle
     stream: RandomStream  # of this run and this stage
     depth: Array  # the number of stages already learnt
-    h: Array  # as in the paper: the number of stages that may still follow
+    h: Array  # the stages that may still follow: the paper's h, or with an open horizon what is left of `max_stages`
     stop: Callable[[Array], Array] | None  # a study's rule for ending the stage at a gain
 
     @property

@@ -50,7 +50,11 @@ class Compensator(NamedTuple):
 
 
 class Oracle(NamedTuple):
-    """A stage's cost-to-go as a black box. A method chooses how u0 depends on x0, but never x0."""
+    """A stage's cost-to-go as a black box. A method chooses how u0 depends on x0, but never x0.
+
+    `play` applies u0 = -gain @ x0 + offset, and then the frozen gains. Another `attempt` at an episode, a number from
+    0 on, has the same x0 and fresh disturbances.
+    """
 
     draw: Callable[[RandomStream], PyTree]  # -> an opaque episode
     play: Callable[[PyTree, Array, Array, int], tuple[Array, Array]]  # (episode, gain, offset, attempt) -> x0, cost
@@ -62,7 +66,7 @@ class Oracle(NamedTuple):
     record: Callable[..., Recording] | None  # `Problem._record`, unless the method sees only costs
 
     def sample(self, stream: RandomStream, gain: Array, offsets: Array) -> tuple[Array, Array]:
-        """One query on a fresh episode for each row of `offsets` (k, m): x0 (k, n) and costs (k,)."""
+        """One query for each row of `offsets` (k, m): x0 (k, n) and costs (k,). The stream fixes the k episodes."""
 
         def query(member: Array, offset: Array) -> tuple[Array, Array]:
             return self.play(self.draw(stream.at(stream.step, member)), gain, offset, 0)

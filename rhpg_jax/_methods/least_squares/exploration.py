@@ -199,6 +199,17 @@ def rescale_spread(data: StageData, ratio: Array, design: Design) -> Exploration
     return select(data.ends_early, restored, kept._replace(spread=spread, ratio=ratio))
 
 
+def significant_noise_share(data: StageData, design: Design) -> Array:
+    """The share of the noise that is due to the input, less its standard error for normal noise and a uniform eta.
+
+    Otherwise chance would hold the exploration back in stages with few queries, where it is needed most.
+    """
+    share = data.fit.input_noise_share
+    queries = design.queries * jnp.maximum(data.blocks, 1).astype(share.dtype)
+    variance_of_squared_noise, variance_of_squared_eta = 2, 4 / 5 / design.problem.m
+    return share - jnp.sqrt(variance_of_squared_noise / variance_of_squared_eta / queries)
+
+
 def ratio_for_noise_share(ratio: Array, share: Array, wanted_share: Array | float) -> Array:
     """The exploration ratio at which the input causes `wanted_share` of the noise, if at `ratio` it caused `share`."""
     share = jnp.clip(share, *tuning.NOISE_SHARE_LIMITS)

@@ -35,7 +35,7 @@ class Search(NamedTuple):
     phase: Array  # every search starts in its phase 0, GROW
     hold: Hold
     horizon: Array  # with the steps that a bootstrapped terminal cost stands for
-    reference: Estimate  # of the earlier stage that this one will be compared with
+    reference: Estimate  # of the earlier stage that this one will be compared with, unless costs are exact
     reference_horizon: Array
     # Only without noise:
     last_change: Array  # the significant one, at the last comparison

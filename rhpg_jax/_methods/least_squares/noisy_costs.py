@@ -233,7 +233,7 @@ def decide_at_open_horizon(
         status=status,
         error=error_bar.if_usable(error, result),
         search=search,
-        exploration_ratio=_next_exploration_ratio(result, problem, noise_share),
+        exploration_ratio=_next_exploration_ratio(result, stage, noise_share),
         phase_if_cut=search.phase,
         slowest=error_bar.slowest_mode_ruled_out(before, evidence.change, result.estimate, tolerance),
     )
@@ -253,7 +253,7 @@ def decide_at_fixed_horizon(
         accurate=result.estimate.relative(error) <= settings.tolerance,
         allowed_lack_of_fit=_allowed_lack_of_fit(result, stage),
     )
-    ratio = _next_exploration_ratio(result, stage.problem, tuning.FINAL_NOISE_SHARE)
+    ratio = _next_exploration_ratio(result, stage, tuning.FINAL_NOISE_SHARE)
     return Decision((stage.h == 0) | ~result.usable, status, error_bar.if_usable(error, result), memory.search, ratio)
 
 
@@ -279,12 +279,13 @@ def _allowed_lack_of_fit(result: StageResult, stage: LeastSquaresStage) -> Array
     return tuning.LACK_OF_FIT * (fit.value(design) / fit.typical_cost(design) if stage.problem.noisy else 1)
 
 
-def _next_exploration_ratio(result: StageResult, problem: Description, noise_share: Array | float) -> Array:
+def _next_exploration_ratio(result: StageResult, stage: LeastSquaresStage, wanted_share: Array | float) -> Array:
     """Only a plant that is known to be linear can take as much exploration as the noise calls for."""
     ratio = result.data.exploration.ratio
-    if not (problem.linear and problem.noisy):
+    if not (stage.problem.linear and stage.problem.noisy):
         return ratio
-    return exploration.ratio_for_noise_share(ratio, result.data.fit.input_noise_share, noise_share)
+    share = exploration.significant_noise_share(result.data, stage.plan.design)
+    return exploration.ratio_for_noise_share(ratio, share, wanted_share)
 
 
 def quota_at_open_horizon(memory: Memory, stage: LeastSquaresStage, settings: Settings) -> Quota:

@@ -101,7 +101,7 @@ class Decision(NamedTuple):
     error: Array  # (m, n) the gain's error bar
     search: Search  # for the next stage
     exploration_ratio: Array  # for the next stage
-    phase_if_cut: ArrayLike = 0  # the next phase instead, if the hold that the search asks for proves too long
+    phase_if_cut: ArrayLike = 0  # the next phase instead, GROW by default, if the search's hold proves too long
     slowest: ArrayLike = jnp.inf  # see `Conclusion`
 
 

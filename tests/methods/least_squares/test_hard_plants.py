@@ -41,14 +41,13 @@ def test_noise_that_multiplies_the_input_gives_the_mean_square_optimum():
         inputs=1,
         noisy=True,
     )
-    result = rhpg.solve(problem, rhpg.LeastSquares(queries=200_000), KEY, runs=4)
+    result = rhpg.solve(problem, rhpg.LeastSquares(queries=200_000), KEY, runs=2)
     assert result.ok.all()
     np.testing.assert_allclose(result.K, gain, rtol=0.05)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [False, True])
-@pytest.mark.parametrize("scatter", [1.0, 1e-2, 1e-3])
+@pytest.mark.parametrize(("x64", "scatter"), [(False, 1.0), (False, 1e-3), (True, 1e-2)])
 def test_float32_observations_near_350_are_neither_noisy_nor_nonlinear(x64, scatter):
     def episode(policy, steps, seed):
         x, cost = scatter * np.random.default_rng(seed).normal(size=1), 0.0

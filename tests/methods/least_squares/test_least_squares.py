@@ -24,7 +24,7 @@ from tests.helpers import (
 class Unchecked(rhpg.LQR):
     """Takes the model's veto away, so that a good status must be earned from costs alone."""
 
-    def _check_stability(self, gain, noise, steps=None, slowest=None):
+    def _check_stability(self, gain, stream, steps=None, slowest=None):
         return jnp.int32(0)
 
 
@@ -133,8 +133,7 @@ def test_noisy_error_falls_as_root_queries_and_the_bar_covers(noise, horizon):
         covered = np.abs(np.asarray(result.K) - optimal_gain(problem)) < 1.96 * result.K_error
         assert 0.9 < covered[result.ok].mean() < 0.985
         rms.append(rms_error(result, problem))
-    # Cost noise does not grow with the exploration, which a larger budget sizes better: that error falls faster.
-    assert 2.3 < rms[0] / rms[1] < (4 if "process_noise" in noise else 10)
+    assert 2.3 < rms[0] / rms[1] < 4
 
 
 @pytest.mark.slow
@@ -151,15 +150,15 @@ def test_errors_that_a_slow_mode_passes_on_are_not_ok(horizon):
     """With so little exploration, noise in earlier gains biases the last one by several times its standard error."""
     problem = rhpg.LQR(np.diag([0.5, 1.001]), np.eye(2), np.diag([1, 0]), 0.05, cost_noise=1.0)
     optimum = optimal_gain(problem) if horizon is None else rhpg.theory.riccati_recursion(problem, horizon)[0][0]
-    meek, bold = (
+    rough, precise = (
         rhpg.solve(problem, rhpg.LeastSquares(queries=20_000, sigma=sigma), KEY, horizon=horizon, runs=12)
-        for sigma in (2.0, 200.0)
+        for sigma in (2.0, 2000.0)
     )
-    assert np.median(relative_errors(meek.K, np.asarray(optimum))) > 0.1
-    assert not meek.ok.any()
-    assert np.median(relative_errors(bold.K, np.asarray(optimum))) < 0.1
-    if horizon is not None:  # an open horizon cannot rule out that the slow mode moves the gain further
-        assert np.asarray(bold.ok).mean() > 0.5
+    assert np.median(relative_errors(rough.K, np.asarray(optimum))) > 0.1
+    assert not rough.ok.any()
+    assert np.median(relative_errors(precise.K, np.asarray(optimum))) < 0.1
+    assert precise.ok.mean() > 0.5
+    assert relative_errors(precise.K, np.asarray(optimum))[precise.ok].max() < 0.1
 
 
 @pytest.mark.slow

@@ -57,7 +57,7 @@ def test_offsets_move_only_the_feedforward(options):
 
 
 @pytest.mark.parametrize(("a", "b"), [(1.01, 0.01), (1.008, 0.02), (0.999, 0.01)])
-def test_rollouts_that_are_too_short_are_carried_on(a, b):
+def test_rollouts_that_are_too_short_are_bootstrapped(a, b):
     result, plant = learn(a, b)
     assert result.ok
     assert relative_errors(result.K, scipy_optimum(*plant)[0]) < 1e-3
@@ -108,7 +108,7 @@ def test_a_failed_run_hands_back_its_last_stabilising_gain(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("a", "b", "gain"), [(1.01, 0.01, 2.397), (1.008, 0.02, 1.461)])
-def test_noisy_rollouts_that_are_too_short_are_carried_on(a, b, gain):
+def test_noisy_rollouts_that_are_too_short_are_bootstrapped(a, b, gain):
     result = rhpg.solve(simulator(a, b, shake=1e-4)[0], rhpg.LeastSquares(queries=20_000), KEY)
     assert result.ok
     assert result.K[0, 0] == pytest.approx(gain, rel=0.01)
@@ -121,17 +121,17 @@ def test_noisy_rollouts_that_are_too_short_are_carried_on(a, b, gain):
     [
         ("seeded noise", Status.UNEXPECTED_NOISE),
         ("unseeded noise", Status.UNEXPECTED_NOISE),
-        ("a bend", Status.NOT_QUADRATIC),
+        ("a sine", Status.NOT_QUADRATIC),
     ],
 )
-def test_noise_that_nobody_declared_is_told_from_a_bend(cause, status):
+def test_noise_that_nobody_declared_is_told_from_a_nonlinear_plant(cause, status):
     def episode(policy, steps, seed):
         rng = np.random.default_rng(seed)
         x, cost, source = rng.normal(size=1), 0.0, rng if cause == "seeded noise" else elsewhere
         for _ in range(steps):
             u = policy(x)
             cost += x @ x + u @ u
-            x = 2 * np.sin(x) + u if cause == "a bend" else 2 * x + u + 0.3 * source.normal()
+            x = 2 * np.sin(x) + u if cause == "a sine" else 2 * x + u + 0.3 * source.normal()
         played.append(steps)
         return cost + x @ x
 

@@ -6,14 +6,17 @@ change that their standard errors cannot explain counts.
 
 1. GROW      Double the horizon until a stage agrees with its reference.
 2. JUMP      Try a far longer horizon, in which a slow mode would show. If that disagrees, go on doubling.
-3. BASELINE  Those stages had few queries. So play the shorter of the two that agreed again, with many.
+3. BASELINE  Those stages had few queries. So go back to before the last doubling, and play that again with many.
+             It is only a precise reference for the first check, so what it agrees with does not matter.
 4. CHECK     Double, with many queries, until a stage agrees with its reference.
 5. FINAL     Double once more, spend the rest, and stop.
 
 If queries or steps run short first, the rest is spent in FINAL_UNCONVERGED, which gives a gain but never OK.
-`TRANSITIONS` below is the whole rule. A run is then OK if all of these hold (see `status_rules.WITH_BUDGET`):
+A stage whose fit cannot be used is dropped, and the rollouts are halved. `TRANSITIONS` below is the whole rule.
 
-- the final stage agrees with its reference too;
+Stopping and the status are separate. A run that has stopped is OK if all of these hold (`status_rules.WITH_BUDGET`):
+
+- it reached FINAL, and that stage agrees with its reference too (`has_converged`);
 - its error bar (see `error_bar`) is within `tolerance`;
 - the costs show no large higher-order term;
 - the solver's stability check passes, and finds no mode too slow for the search to have seen.

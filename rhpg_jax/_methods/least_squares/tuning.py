@@ -57,6 +57,7 @@ TRIAL_SUCCESS = 0.7
 # After this many failed trials, the residual is put down to x0.
 MAX_FAILED_TRIALS = 2
 # x0 is free of cost if, after this many rescalings, it costs under this many roundings of what the exploration does.
+# That takes a plant whose best cost is zero, such as a stable one with Q = 0.
 FREE_STATE_RESCALINGS, FREE_STATE_ROUNDINGS = 2, 1e3
 # Process noise in a cost grows with the exploration, so a gain's error levels off once the input causes most of it.
 # Aiming for these shares about halves the error. The search stops short, since it must see the cost of x0.
@@ -131,6 +132,7 @@ AVERAGING_MARGIN = 2.0
 # Without `horizon=`, a budget must pay for this many blocks, or the search has no room.
 LEAST_BLOCKS = 32
 # A stage of the search gets one part in this many of the budget, and a check one in this many of what is left.
+# Without the checks, a horizon that noise let pass makes the error bar too narrow.
 SEARCH_PARTS, CHECK_PARTS = 48, 6
 # A stage of the search ends early once its errors are this share of the changes that it must detect. That
 # leaves more queries for the final stage.

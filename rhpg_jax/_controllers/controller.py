@@ -21,7 +21,7 @@ from rhpg_jax._core.atomic import write_atomically
 from rhpg_jax._core.pytree import Pytree, frozen, is_traced
 from rhpg_jax._core.types import AnyArray, Numbers
 
-__all__ = ["Controller", "Labels", "StateSpace", "Wiring"]
+__all__ = ["Controller", "StateSpace", "Wiring"]
 
 
 class StateSpace(NamedTuple):

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from rhpg_jax._controllers.controller import Controller, Labels
+from rhpg_jax._controllers.controller import Controller
+from rhpg_jax._controllers.labels import Labels
 from rhpg_jax._controllers.wiring import KalmanFilter, Wiring
 from rhpg_jax._lti.host import stationary_cost
 from rhpg_jax._lti.lqg import InnovationModel, Regulator

@@ -6,12 +6,10 @@ import numpy as np
 
 from rhpg_jax._controllers.controller import Controller
 from rhpg_jax._controllers.loop import input_sensitivity
-from rhpg_jax._evaluation.truth import Truth, truth_of
+from rhpg_jax._evaluation.truth import Truth
 from rhpg_jax._lti.host import stationary_cost
 from rhpg_jax._lti.margins import System, h_infinity_norm
 from rhpg_jax._lti.weights import joint_weight
-
-__all__ = ["LoopFigures", "close_loop", "full_windows", "judge_loop", "truth_of", "worst_case_gain"]
 
 
 class LoopFigures(NamedTuple):

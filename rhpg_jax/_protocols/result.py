@@ -206,7 +206,15 @@ class Result(Pytree, HasStatus):
 
     def __repr__(self) -> str:
         error = "" if self.K_error is None else f"K_error={self.K_error!r}, "
-        return f"Result(K={self.K!r}, {error}status={self.status!r}, queries={self.queries!r})"
+        return f"Result(K={self.K!r}, {error}status={_name(self.status)}, queries={self.queries})"
+
+
+def _name(status: Array) -> str:
+    """The name of each code, unless they are traced."""
+    if is_traced(status):
+        return repr(status)
+    names = np.vectorize(lambda code: Status(code).name, otypes=[str])(np.asarray(status))
+    return " ".join(np.array2string(names, separator=", ").replace("'", "").split())
 
 
 def _describe(code: int, stabilizes: bool, dropped: int, any_gain: bool) -> str:

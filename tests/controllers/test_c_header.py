@@ -94,7 +94,7 @@ def cases():
     return {name: (*case, inputs_in_python(*case)) for name, case in noises.items()}
 
 
-@pytest.mark.parametrize("language", LANGUAGES)
+@pytest.mark.parametrize("language", ["c", pytest.param("c++", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(("dtype", "tolerance"), [("double", 1e-10), ("float", 1e-3)])
 def test_it_matches_step_in_closed_loop(cases, tmp_path, language, dtype, tolerance):
     source, numbers = "#include <stdio.h>\n" + NUMBER, []

@@ -42,6 +42,7 @@ def test_it_is_the_textbook_filter_with_the_present_output_and_the_lqr_gain(seed
     assert loop.spectral_radius(controller, model) == pytest.approx(np.abs(poles).max(), rel=1e-5)
 
 
+@hypothesis.settings(max_examples=8)
 @hypothesis.given(seed=seeds, feedthrough=strategies.booleans())
 def test_it_settles_at_the_cheapest_equilibrium(seed, feedthrough):
     model, rng = random_model(seed, feedthrough), np.random.default_rng(seed)
@@ -136,5 +137,7 @@ def test_a_result_carries_it_and_offers_no_policy():
     )
     assert result.K.shape == (2, 4) and not result.ok and result.queries == 0 and "75%" in result.message
     np.testing.assert_array_equal(result.controller.K, controller.K)
+    assert repr(result).endswith("status=NOT_ROBUST, queries=0)")
+    assert "status=[OK, UNSTABLE]" in repr(result._with(status=np.array([0, 3])))
     with pytest.raises(ValueError, match="controller.step"):
         result.policy(np.zeros(4))

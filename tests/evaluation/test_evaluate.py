@@ -58,7 +58,9 @@ def test_the_disk_margin_of_a_controller_is_python_controls(kind):
         assert rhpg.evaluate(problem, controller.limited(-1, 1)).disk_margin == pytest.approx(expected, rel=1e-4)
 
 
-@pytest.mark.parametrize(("seed", "m"), [(0, 2), (1, 2), (2, 3)])
+@pytest.mark.parametrize(
+    ("seed", "m"), [(0, 2), pytest.param(1, 2, marks=pytest.mark.slow), pytest.param(2, 3, marks=pytest.mark.slow)]
+)
 def test_with_several_inputs_it_is_the_smallest_disk_that_holds_an_unstable_loop(seed, m):
     A, B, Q, R, S = random_plant(seed, m=m)
     K, units = scipy_optimum(A, B, Q, R, S)[0], np.geomspace(1, 1e4, m)

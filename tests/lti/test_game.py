@@ -17,7 +17,7 @@ def game_of(A, B, G, gamma, Q=1, R=1):
     return stack(Model(A, B, Q * np.eye(len(A)), R * np.eye(B.shape[1]), np.zeros(B.shape)), G, np.float64(gamma))
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 8))])
 def test_there_is_a_saddle_exactly_above_the_least_gamma(seed):
     plant = random_game(seed)
     least = least_gamma(*plant)

@@ -39,6 +39,7 @@ def assert_finds_the_saddle(plant, A, B, G, method):
     return result
 
 
+@pytest.mark.slow
 def test_the_papers_plant(tmp_path):
     A, B, G = two_state()
     result = assert_finds_the_saddle(rhpg.LQR(A, B, 1, 1), A, B, G, rhpg.LeastSquares())

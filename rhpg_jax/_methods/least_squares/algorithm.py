@@ -15,7 +15,7 @@ The steps are the same for every problem, but their rules depend on the kind of 
 of three files. Each has the named phases of its search for the horizon, and one table of the transitions between them.
 
     exact_costs       an LQR without noise
-    simulated_costs   any other problem, without a budget
+    simulated_costs   any other problem, without a budget; there is none by default, even under noise
     noisy_costs       any problem, with a budget of `queries`
 
 `game` changes the plan where a disturbance plays against the controller. `plan` has the records that pass between the

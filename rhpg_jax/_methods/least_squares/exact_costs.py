@@ -158,7 +158,7 @@ def _relative_error(result: StageResult) -> Array:
 
 def _decision(last: Array, outcome: Outcome, search: Search, result: StageResult, stage: LeastSquaresStage) -> Decision:
     """A stage that cannot be used ends the run, since playing it again would give the same."""
-    status = status_rules.status_of(outcome, stage.plan.status_rules)
+    status = status_rules.status_of(outcome, stage.plan.status_table)
     return Decision(last | ~result.usable, status, result.estimate.error, search, result.data.exploration.ratio)
 
 
@@ -181,7 +181,7 @@ def make_plan(problem: Description, *, open_horizon: bool, fixed_sigma: bool) ->
         lack_of_fit=status_rules.no_lack_of_fit,
         has_enough=budget.has_played_all_and_ended_trials,
         decide=decide_at_open_horizon if open_horizon else decide_at_fixed_horizon,
-        status_rules=status_rules.for_exact_costs(problem),
+        status_table=status_rules.for_exact_costs(problem),
         find_safe_hold=hold_length.safe_hold_for_exact_costs if open_horizon else hold_length.hold_for_one_step,
         review=status_rules.keep_status,
         keep_books=keep_no_books,

@@ -1,18 +1,24 @@
-"""Least squares under noise, with a budget of queries: how it finds the horizon, and when it stops.
+"""Least squares with a budget of `queries`, as noisy costs need: how it finds the horizon, and when it stops.
 
-No accuracy ends such a run early. It searches cheaply for a horizon that is long enough, and then spends all that is
-left on one final stage. Each stage is compared with an earlier one of a shorter horizon, the *reference*, and only a
-change that their standard errors cannot explain counts.
+A small error bar never stops such a run. It searches cheaply for a horizon that is long enough, and then gives the rest
+of the budget to one final stage (less if rollouts are very long; see `budget`). Each stage is compared with an earlier
+one of a shorter horizon, the *reference*. They *agree* if cost and gain differ by little more than their standard
+errors explain, or if the gain has hardly moved at all, whatever the cost does.
 
-1. GROW      Double the horizon until a stage agrees with its reference.
+1. GROW      Double the horizon until a stage agrees with its reference. It then becomes the reference itself.
 2. JUMP      Try a far longer horizon, in which a slow mode would show. If that disagrees, go on doubling.
-3. BASELINE  Those stages had few queries. So go back to before the last doubling, and play that again with many.
-             It is only a precise reference for the first check, so what it agrees with does not matter.
+3. BASELINE  Those stages had few queries. So play half the reference's horizon again with many, as a precise reference.
 4. CHECK     Double, with many queries, until a stage agrees with its reference.
 5. FINAL     Double once more, spend the rest, and stop.
 
-If queries or steps run short first, the rest is spent in FINAL_UNCONVERGED, which gives a gain but never OK.
-A stage whose fit cannot be used is dropped, and the rollouts are halved. `TRANSITIONS` below is the whole rule.
+`TRANSITIONS` below has these steps and their exceptions:
+
+- Rollouts that fill `max_steps` are *bootstrapped* (see `terminal_cost`). They skip JUMP and CHECK.
+- A stage whose fit cannot be used is dropped, and the rollouts are halved.
+- If queries, steps or stages run short, the rest goes to FINAL_UNCONVERGED. The status is then TOO_SHORT if the
+  rollouts could be no longer, or else TOO_NOISY if the error bar is wide, or else NOT_CONVERGED.
+
+Outside the table, `hold_length` may cut a horizon that proves unsafe, and no run outlasts the plan's `max_stages`.
 
 Stopping and the status are separate. A run that has stopped is OK if all of these hold (`status_rules.WITH_BUDGET`):
 
@@ -100,7 +106,10 @@ class Evidence(NamedTuple):
 
 
 def changed_little(change: Change, tolerance: Array) -> Array:
-    """Neither the cost nor the gain changed by much more than chance; or the gain hardly changed at all."""
+    """Neither the cost nor the gain changed by much more than chance; or the gain hardly changed at all.
+
+    Hardly means that it could go on changing so for PATIENCE times as long, and stay within `tolerance`.
+    """
     little = (change.significant_cost <= tuning.NOISY_SMALL_CHANGE) & (change.significant_gain <= tolerance)
     return little | (tuning.PATIENCE * change.gain <= tolerance)
 
@@ -263,7 +272,7 @@ def decide_at_fixed_horizon(
 def _gather_evidence(memory: Memory, result: StageResult, stage: LeastSquaresStage, settings: Settings) -> Evidence:
     problem, search = stage.problem, memory.search
     spent = budget.spent_after(memory, result.data, stage)
-    needs_the_stages = stage.h <= 2  # a check and the final stage must still fit
+    needs_the_stages = stage.h <= tuning.CLOSING_STAGES  # h counts down from the plan's `max_stages`
     return Evidence(
         search,
         status_rules.assess_attempt(memory, result, stage),
@@ -316,5 +325,5 @@ def make_plan(problem: Description, *, open_horizon: bool, fixed_sigma: bool) ->
         lack_of_fit=lack_of_fit,
         has_enough=budget.has_played_all_or_is_precise,
         decide=decide_at_open_horizon if open_horizon else decide_at_fixed_horizon,
-        status_rules=status_rules.for_exact_costs(problem) if problem.exact else status_rules.WITH_BUDGET,
+        status_table=status_rules.for_exact_costs(problem) if problem.exact else status_rules.WITH_BUDGET,
     )

@@ -150,7 +150,7 @@ class LeastSquaresPlan(Plan):
 
     # At the end of a stage.
     decide: Callable[[Memory, StageResult, LeastSquaresStage, Settings], Decision]
-    status_rules: StatusRules
+    status_table: StatusRules
     find_safe_hold: Callable[[Decision, Memory, StageResult, LeastSquaresStage], SafeHold]
     review: Callable[[Memory, Conclusion, StageResult, LeastSquaresStage], tuple[Memory, Conclusion]]  # the status
     keep_books: Callable[[Memory, StageResult, Conclusion, LeastSquaresStage], Memory]

@@ -29,7 +29,7 @@ from rhpg_jax._methods.least_squares import (
     terminal_cost,
     tuning,
 )
-from rhpg_jax._methods.least_squares.exact_costs import is_small
+from rhpg_jax._methods.least_squares.exact_costs import is_slow, is_small
 from rhpg_jax._methods.least_squares.horizon import (
     Attempt,
     Hold,
@@ -102,6 +102,10 @@ def double(evidence: Evidence) -> Hold:
     return Hold(jnp.maximum(2 * evidence.search.hold.steps, 1))
 
 
+def grow_fast(evidence: Evidence) -> Hold:
+    return Hold(tuning.SIMULATED_FAST_GROWTH * evidence.search.hold.steps + 1)
+
+
 def jump(evidence: Evidence) -> Hold:
     return Hold(tuning.JUMP * evidence.search.hold.steps)
 
@@ -121,6 +125,7 @@ TRANSITIONS: tuple[Transition[Evidence], ...] = (
     Transition(SEARCHING,       is_too_soon,     None,    same_hold),
     Transition([GROW],          is_small,        JUMP,    jump),
     Transition([JUMP, CONFIRM], is_small,        CONFIRM, double_the_horizon),
+    Transition(SEARCHING,       is_slow,         GROW,    grow_fast),
     Transition(SEARCHING,       always,          GROW,    double),
 )
 # fmt: on
@@ -235,7 +240,7 @@ def make_plan(problem: Description, *, open_horizon: bool, fixed_sigma: bool) ->
         lack_of_fit=status_rules.whole_residual,
         has_enough=budget.has_played_all_and_ended_trials,
         decide=decide_at_open_horizon if open_horizon else decide_at_fixed_horizon,
-        status_rules=status_rules.NOISY_WITHOUT_BUDGET if problem.noisy else status_rules.WITHOUT_NOISE,
+        status_table=status_rules.NOISY_WITHOUT_BUDGET if problem.noisy else status_rules.WITHOUT_NOISE,
         find_safe_hold=hold_length.safe_hold if open_horizon else hold_length.hold_for_one_step,
         review=status_rules.look_for_noise if status_rules.may_hide_noise(problem) else status_rules.keep_status,
         keep_books=keep_books,

@@ -168,7 +168,7 @@ def judge(
         fits_badly=is_bad_fit,
         only_rounding=result.data.fit.residual <= _rounding(memory, result, stage),
     )
-    return status_of(outcome, plan.status_rules)
+    return status_of(outcome, plan.status_table)
 
 
 def _is_clearly_concave(design: Design, data: StageData) -> Array:

@@ -86,8 +86,9 @@ LONGEST_NOISY_HOLD = 2.0**14
 JUMP = 64.0
 # ... or, under noise, the horizon by this, since long rollouts gather noise.
 NOISY_JUMP = 16.0
-# With exact costs the hold grows by this factor, which saves stages, where the horizon is plainly far too short ...
-FAST_GROWTH = 8.0
+# Without noise the hold grows by these factors, which leaves a slow plant more stages to bootstrap, where the horizon
+# is plainly far too short ...
+FAST_GROWTH, SIMULATED_FAST_GROWTH = 8.0, 4.0
 # ... which is where a stage's change is still above this share of the one before.
 SLOW_PROGRESS = 0.6
 # A cost that keeps growing need not matter, if the gain would stay within `tolerance` for this many times as long.
@@ -139,6 +140,8 @@ SEARCH_PARTS, CHECK_PARTS = 48, 6
 PRECISE_SHARE = 1 / 8
 # The search gives up once it has spent this share of the budget, so that the rest can still give a gain.
 SEARCH_SHARE = 0.6
+# It also gives up once only this many stages may follow, so that a check and the final stage still fit.
+CLOSING_STAGES = 2
 # Rollouts average at most this many steps for each query of the budget, which bounds a run's time ...
 STEPS_PER_QUERY = 1024
 # ... and a stage of the search gets one part in this many of the steps that are left.

@@ -19,6 +19,7 @@ def evidence(phase, **changes):
 
 CASES = [  # the phase, what the stage showed, the next phase, the next hold
     (GROW, {}, GROW, (62, False)),
+    (GROW, {"last_change": 0.11}, GROW, (125, False)),
     (GROW, {"change": 0.0}, JUMP, (64 * 31, False)),
     (JUMP, {}, GROW, (62, False)),
     (JUMP, {"change": 1e-5}, CONFIRM, (32, False)),

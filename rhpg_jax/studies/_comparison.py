@@ -50,7 +50,7 @@ def compare(
 
     Under process noise each curve also holds the Cramer-Rao floor, the least median error that a learner who sees the
     states can reach in the long run. It is for one experiment: episodes of 8 steps under the optimal gain, with
-    random inputs that cost as much a step as x0 and the noise do. A method that explores harder can pass below it.
+    random inputs that cost ten times what x0 and the noise do. A method that explores harder can pass below it.
 
     Args:
         problem: an `LQR`, with or without noise.

@@ -56,6 +56,8 @@ def plot_comparison(curves: Curve | Sequence[Curve]) -> "Figure":
         stabilized.set(
             xscale="log", xlabel="simulated steps", ylabel="share of runs that stabilise", ylim=(-0.04, 1.04)
         )
+    for axis in axes:
+        axis.tick_params(axis="x", which="minor", labelbottom=False)  # they overlap on a narrow range
     box = figure.legend(
         legend.values(), legend.keys(), loc="outside lower center", ncols=3, frameon=False, handlelength=3
     )

@@ -17,6 +17,9 @@ from rhpg_jax._numerics.random_stream import RandomStream
 from rhpg_jax._problems.lqr import LQR
 
 _ROLLOUT = 8  # steps of an episode: about those of `Identify` on a small plant
+# The random inputs cost this many times what x0 and the noise do a step. A floor should allow about as much as the
+# methods take, and `Identify` sizes its inputs by states that have grown while the plant was still unstable.
+_EXPLORATION_RATIO = 10
 _INITIAL_STATES = 16_384  # from a user's sampler; their second moment is then known to about 1%
 # The median error is that of this many draws, within 1%. A large plant gets fewer, and its error varies less.
 _MOST_DRAWS, _LEAST_DRAWS, _NUMBERS = 40_000, 200, 1_000_000
@@ -31,7 +34,7 @@ class Floor(NamedTuple):
 
 
 def cramer_rao_floor(problem: LQR) -> Floor | None:
-    """With random inputs that cost as much a step as x0 and the noise do. None without process noise."""
+    """None without process noise, or if the experiment leaves some state unmoved."""
     if problem._process_noise is None:
         return None
     model, scale = in_float64(problem._model), np.asarray(problem._process_noise, float)
@@ -39,7 +42,7 @@ def cramer_rao_floor(problem: LQR) -> Floor | None:
     noise_factor = scale if scale.ndim == 2 else scale * np.eye(problem.n)
     W, initial = noise_factor @ noise_factor.T, _initial_moment(problem)
     cost_of_a_step = np.sum(model.step_weight(K) * initial) + np.sum(P * W)
-    sigma = np.sqrt(cost_of_a_step / (problem.m * np.diag(model.curvature(P))))
+    sigma = np.sqrt(_EXPLORATION_RATIO * cost_of_a_step / (problem.m * np.diag(model.curvature(P))))
 
     moments, directions = np.linalg.eigh(_regressor_moment(model, K, sigma, W, initial))
     if moments[0] <= np.finfo(float).eps * moments[-1]:  # the experiment never moves some state

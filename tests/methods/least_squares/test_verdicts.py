@@ -10,7 +10,8 @@ import pytest
 from jax.tree_util import Partial
 
 import rhpg_jax as rhpg
-from benchmarks import noise, trust
+from benchmarks import noise
+from benchmarks.trust import ideal
 from rhpg_jax import Status
 from tests.helpers import KEY, radius, relative_errors, scipy_optimum
 
@@ -143,9 +144,9 @@ def test_noise_that_nobody_declared_is_told_from_a_nonlinear_plant(cause, status
 
 @pytest.mark.slow
 @pytest.mark.float64
-@pytest.mark.parametrize("setup", [trust.Setup(2, 1, 30, False), trust.Setup(2, 1, 200, True)], ids=str)
+@pytest.mark.parametrize("setup", [ideal.Setup(2, 1, 30, False), ideal.Setup(2, 1, 200, True)], ids=str)
 def test_no_random_plant_is_wrong_with_ok(setup):
-    outcomes = [trust.attempt(setup, seed) for seed in range(40)]
+    outcomes = [ideal.attempt(setup, seed) for seed in range(40)]
     assert [outcome for outcome in outcomes if outcome.is_wrong] == []
     assert sum(outcome.status == Status.OK for outcome in outcomes) >= 24
 

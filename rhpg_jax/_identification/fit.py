@@ -133,6 +133,11 @@ def _matching_logs(log: Log | Sequence[Log]) -> list[Log]:
                 raise ValueError(
                     f"Log 1 has the columns {names} where log {number} has {others}: give the same, in the same order."
                 )
+    largest = max(np.abs(signal).max() for item in logs for signal in (item.u, item.y))
+    if largest > TUNING.largest_value:
+        raise ValueError(
+            f"The log holds a value of size {largest:.3g}, whose square would overflow. Remove or rescale it."
+        )
     times = [item.dt for item in logs if item.dt is not None]
     if times and max(times) > (1 + TUNING.sample_time_tolerance) * min(times):
         raise ValueError(f"The logs have sample times from {min(times):g} to {max(times):g}: resample them to one.")

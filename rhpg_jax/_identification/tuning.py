@@ -62,6 +62,8 @@ class Tuning(NamedTuple):
     # Limits that keep a fit to minutes: inputs and outputs in all, and an order that is given.
     most_signals: int = 24
     highest_given_order: int = 50
+    # Sums of squares of values up to this stay within float64.
+    largest_value: float = 1e140
     # Logs whose sample times differ by less than this are of one plant: a clock's jitter moves the mean that much.
     sample_time_tolerance: float = 0.02
     # A signal whose mean is below this share of its spread was logged as a deviation, so its operating point is zero.
@@ -82,9 +84,6 @@ class Tuning(NamedTuple):
     least_own_variation: float = 0.02
     # An input that stays the same in this share of the steps is made of steps. A random binary signal does so in half.
     held_share: float = 0.25
-    # In BIC's prices, for each past step that the input depends on: how much simpler feedthrough must be than feedback.
-    # Two descriptions of one process differ by a few prices a lag, only because both are cut off.
-    evidence_per_lag: float = 5.0
 
     # A simulation runs unbroken if noise would carry the plant less than this many of its spreads away. A plant in open
     # loop stays within one. Otherwise it is restarted when that drift reaches the second share.

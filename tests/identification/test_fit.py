@@ -98,6 +98,10 @@ def test_feedback_is_not_taken_for_feedthrough():
     np.testing.assert_allclose(response_of(model)[1:].ravel(), HEATER, atol=0.01)
 
 
+def test_a_loop_with_an_input_that_looks_simple_gets_no_feedthrough():
+    assert not rhpg.fit(closed_loop_log(measured("pendulum", delay=3), 1000, 0.03, 0)).D.any()
+
+
 def test_feedthrough_under_feedback_can_be_declared():
     model = rhpg.fit(fed_back_log(1.0, feedthrough=0.2), feedthrough=True)
     np.testing.assert_allclose(response_of(model).ravel(), [0.2, *HEATER], atol=0.015)
@@ -165,6 +169,7 @@ TWO = rhpg.Log(np.eye(2), [1, 2], inputs=["a", "b"])
         (([heater_log(), TWO],), ValueError, "log 2 has"),
         (([TWO, rhpg.Log(np.eye(2), [1, 2], inputs=["b", "a"])],), ValueError, "in the same order"),
         (([heater_log(), rhpg.Log([1], [1], dt=1)],), ValueError, "sample times from 1 to 2"),
+        ((rhpg.Log([1, 2], [1, -1e308]),), ValueError, r"size 1e\+308"),
         ((heater_log(), "best"), ValueError, 'must be "auto" or a number'),
         ((heater_log(), 0), ValueError, "order must be positive"),
         ((heater_log(), 500), ValueError, "order=500 is too high"),

@@ -22,8 +22,8 @@ class SameRow(enum.Enum):
 def explain_same_row(windows: Windows, experiments: Sequence[Experiment]) -> SameRow:
     """Feedthrough and feedback can give the very same data. So it takes evidence that the input was made freely.
 
-    That is either an input made of steps, which the outputs do not predict or with which they jump; or a random input
-    that is much simpler to describe without y[t] than with it.
+    That is either an input made of steps, which the outputs do not predict or with which they jump; or a white input
+    that is simpler to describe without y[t] than with it.
     """
     price, past = np.log(windows.rows), windows.past(windows.lag)
 
@@ -34,8 +34,8 @@ def explain_same_row(windows: Windows, experiments: Sequence[Experiment]) -> Sam
     if gain_for_y <= price:
         return SameRow.UNRELATED
     u_from_past, u_from_y = bic(windows.u), bic(windows.u, [windows.y])
-    evidence, lag = gain_for_y - (u_from_past.min() - u_from_y.min()), u_from_past.argmin()
-    simpler = lag < u_from_y.argmin() and evidence > price * TUNING.evidence_per_lag * windows.m * lag
+    white = u_from_past.argmin() == 0
+    simpler = white and u_from_y.argmin() > 0 and gain_for_y > u_from_past.min() - u_from_y.min()
     unpredicted = bic(windows.u, past=windows.past_of(range(windows.m))).min() <= u_from_past.min()
     held = _share_held(experiments)
     # Feedback tells nothing of y[t] in a step in which the input is held, so it leaves about that share unexplained.

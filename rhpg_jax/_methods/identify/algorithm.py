@@ -158,6 +158,7 @@ class Identify(Method[IdentifyPlan, None, State]):
             noise=noise,
             reach=jnp.where(scaling, reach_around(plan, mean[:n], scatter), played.reach),
             dynamics=jnp.where(found.dynamics.determined, found.dynamics.coefficients, played.dynamics),
+            needs_instruments=found.needs_instruments,
         )
 
     def _next_phase(

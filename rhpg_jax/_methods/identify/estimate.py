@@ -38,6 +38,7 @@ class Estimate(NamedTuple):
     dynamics: Fit
     design: Design
     cost_is_quadratic: Array  # up to rounding
+    needs_instruments: Array  # the residuals of least squares are correlated
 
 
 def estimate(
@@ -50,8 +51,11 @@ def estimate(
     dynamics = data.fit_dynamics(plan, dynamics_key)
     costs = data.fit_cost(plan, cost_key) if plan.fits_cost else None
     of_products = _fit_products(data)
-    if plan.may_use_instruments:
-        dynamics, costs = _without_bias(plan, data, dynamics, costs, of_products, _is_late(counts, request.budget))
+    needs_instruments = jnp.array(False)
+    if plan.may_use_instruments and data.moments is not None:
+        needs_instruments = instruments.residuals_are_correlated(data.moments, dynamics.coefficients)
+        is_biased = needs_instruments & _is_late(counts, request.budget)
+        dynamics, costs = _without_bias(plan, data, dynamics, costs, of_products, is_biased)
     if costs is None:
         assert request.known_weight is not None
         cost = known_cost(plan, request.known_weight, data.centre)
@@ -85,7 +89,9 @@ def estimate(
         unstable_in_mean_square=_is_unstable_in_mean_square(plan, optimum, of_products, units),
     )
     gain = about_origin(plan, optimum.gain, data.centre)
-    return Estimate(gain, jnp.where(has_gain(evidence), error, jnp.inf), evidence, dynamics, optimum, rounded[1])
+    return Estimate(
+        gain, jnp.where(has_gain(evidence), error, jnp.inf), evidence, dynamics, optimum, rounded[1], needs_instruments
+    )
 
 
 def _is_late(counts: Counts, budget: Array) -> Array:
@@ -106,11 +112,10 @@ def _without_bias(
     dynamics: Fit,
     costs: Fit | None,
     of_products: tuple[Array, Array] | None,
-    allowed: Array,
+    is_biased: Array,
 ) -> tuple[Fit, Fit | None]:
-    """The fits with instruments, in place of those by least squares, if correlated residuals show a need."""
+    """The fits with instruments, in place of those by least squares, if those are biased."""
     assert data.moments is not None
-    is_biased = allowed & instruments.residuals_are_correlated(data.moments, dynamics.coefficients)
     instrumented = _with_coefficients(dynamics, *instruments.instrumented_fit(data.moments.dynamics))
     # Sensor noise alone would look nonlinear to least squares, so higher-order terms are measured with instruments too.
     instrumented = instrumented._replace(
@@ -150,7 +155,13 @@ def _leave_only_rounding(
 def _late_effect(plan: IdentifyPlan, data: Data, optimum: Design, sigma: Array, units: Array) -> Array:
     if data.moments is None:
         return jnp.zeros((), sigma.dtype)
-    return instruments.late_effect(plan, data.moments, optimum.model.B, sigma, units[: plan.states])
+    B, states, inputs = optimum.model.B, units[: plan.states], units[plan.states :]
+    effect = instruments.late_effect(plan, data.moments, B, sigma, states)
+    if data.with_earlier_inputs is None:
+        return effect
+    # Without noise the whole of the earlier inputs may serve, and not only their random part. That takes fewer steps.
+    immediate = norm(B * inputs[None] / states[:, None])
+    return jnp.fmax(effect, data.explained_by_earlier_inputs(plan, states) / immediate)
 
 
 def _is_unstable_in_mean_square(

@@ -22,6 +22,7 @@ class Experiment(NamedTuple):
     noise: Array  # (n, n) the residuals' factor until then; later ones may grow with the inputs themselves
     reach: Array  # (n,) an episode ends once |x| passes this
     dynamics: Array  # (p, n) the newest fit, x' = z @ dynamics, which predicts the episodes
+    needs_instruments: Array  # whether its residuals were correlated
     focus: Array  # (n + m,) the z from which the size of a step is measured
     radius: Array  # steps that are larger than this count less; infinite unless localising
 
@@ -32,7 +33,7 @@ class Experiment(NamedTuple):
         standing_still = jnp.asarray(np.eye(plan.regressors, plan.states, -int(plan.problem.affine), dtype))
         length, noise = jnp.int32(plan.shortest_episode), jnp.zeros((plan.states, plan.states), dtype)
         focus = jnp.zeros(plan.states + plan.problem.m, dtype)
-        return cls(gain, sigma, length, unknown, noise, unknown, standing_still, focus, unknown[0])
+        return cls(gain, sigma, length, unknown, noise, unknown, standing_still, jnp.array(False), focus, unknown[0])
 
     def units(self) -> Array:
         """(n + m,) the typical size of each state and input, or infinity where that is unknown or zero."""

@@ -97,9 +97,11 @@ def make_plan(
     unknowns = fits_cost * count_products(regressors) + regressors + 1
     first_round = unknowns * (1 if problem.exact else TUNING.round_growth)
     localises = follows_gain and not (problem.linear or problem.noisy)
-    shortest, usual, longest = _episode_lengths(problem, rollout, localises, TUNING.most_batch_steps // (2 * unknowns))
+    room = max(TUNING.short_rollout, TUNING.most_batch_numbers // (2 * unknowns * regressors))
+    shortest, usual, longest = _episode_lengths(problem, rollout, localises, room)
     episodes = max(2 * unknowns, TUNING.fewest_batch_steps // longest)
-    batch_steps = min(episodes * longest, max(TUNING.batch_rows, TUNING.round_growth * unknowns, longest))
+    one_round = TUNING.round_growth * unknowns + TUNING.fewest_batch_steps  # so that no batch is left a few steps
+    batch_steps = min(episodes * longest, max(TUNING.batch_rows, one_round, longest))
     # A linear plant shows its whole state, and a window of outputs stands for one: its fit is the best predictor.
     doubts_state = usual > shortest and (problem.window == 1 or (problem.window == 0 and not problem.linear))
     return IdentifyPlan(

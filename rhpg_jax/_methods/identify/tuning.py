@@ -39,9 +39,9 @@ class Tuning:
     linear_reach: float = 100.0
     # A batch has room for at least this many steps, which spreads the fixed cost of updating the regressions ...
     fewest_batch_steps: int = 256
-    # ... and for at most this many, to bound its memory; shorter episodes see to that.
-    most_batch_steps: int = 2**16
-    # Up to this many of them are taken, or a first round's, if that is more. The rest of the room allows for episodes
+    # ... and for about this many numbers at most, since empty room takes time too. Shorter episodes see to that.
+    most_batch_numbers: int = 2**21
+    # Up to this many steps are taken, or a first round's, if that is more. The rest of the room allows for episodes
     # that are shorter than the longest.
     batch_rows: int = 1024
 
@@ -95,6 +95,9 @@ class Tuning:
     # An input's late effect is a hidden state once it is this share of its immediate effect. A smaller one, as from a
     # fast actuator, moves the gain by less than the tolerance under noise.
     late_effect: float = 0.05
+    # Without noise, earlier inputs that explain this share of the residuals' variance show a hidden state too. Of
+    # sensor noise that was not declared they can explain a half at most.
+    explained_by_earlier_inputs: float = 0.9
     # Sensor noise biases a fitted cost by the square of the share that the fit leaves. Below this, that is nothing.
     unexplained_cost: float = 1e-3
     # Steps of the power iteration for the mean square. Random gains in a few places converge within a few.

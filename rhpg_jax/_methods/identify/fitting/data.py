@@ -8,10 +8,11 @@ from jax import Array, lax
 
 from rhpg_jax._core.pytree import select
 from rhpg_jax._methods.identify.experiment import Experiment
-from rhpg_jax._methods.identify.fitting.instruments import Moments, Steps, predict
+from rhpg_jax._methods.identify.fitting.instruments import Moments, Steps, earlier_inputs, predict
 from rhpg_jax._methods.identify.fitting.regression import Fit, Table
 from rhpg_jax._methods.identify.plan import IdentifyPlan
 from rhpg_jax._methods.identify.quadratic import products, upper_triangle
+from rhpg_jax._methods.identify.tuning import TUNING
 from rhpg_jax._protocols.oracle import Recording
 
 
@@ -36,12 +37,14 @@ class Data(NamedTuple):
     # terms come first here.
     totals: Table | None
     moments: Moments | None
+    with_earlier_inputs: Table | None  # the next state on z and those; only without noise
 
     @classmethod
     def empty(cls, plan: IdentifyPlan, centre: Array) -> "Data":
         problem, may_be_nonlinear = plan.problem, not plan.problem.linear
         dynamics = plan.regressors + may_be_nonlinear * (plan.states + problem.m) + plan.states
         costs = plan.cost_terms + may_be_nonlinear + 1
+        lagged = plan.regressors + plan.input_lags * problem.m + plan.states
         return cls(
             centre,
             starts=jnp.zeros((3, plan.states), problem.dtype),
@@ -50,6 +53,7 @@ class Data(NamedTuple):
             costs=Table.empty(costs, problem.dtype) if plan.fits_cost else None,
             totals=Table.empty(plan.cost_terms + costs, problem.dtype) if plan.fits_cost and problem.on_host else None,
             moments=Moments.empty(plan) if plan.doubts_state else None,
+            with_earlier_inputs=Table.empty(lagged, problem.dtype) if plan.doubts_state and not problem.noisy else None,
         )
 
     def add(self, plan: IdentifyPlan, experiment: Experiment, batch: Batch) -> "Data":
@@ -70,10 +74,14 @@ class Data(NamedTuple):
         if moments is not None:
             predicted = predict(plan, experiment, self.centre, steps)
             moments = moments.add(plan, steps, predicted, experiment, batch.first)
+        lagged = self.with_earlier_inputs
+        if lagged is not None:
+            earlier = earlier_inputs(batch.played.inputs, plan.input_lags)[_places(plan, steps)]
+            lagged = lagged.add(jnp.hstack([rows.z, earlier, rows.next_states]), rows.usable)
         x0 = batch.played.states[:, 0] - self.centre[None]
         powers = jnp.where(batch.usable[None, :, :1], jnp.stack([jnp.ones_like(x0), x0, x0**2]), 0)
         rounding = jnp.where(_fit_in_float32(batch.played.states), self.rounding, jnp.finfo(x0.dtype).eps)
-        return Data(self.centre, self.starts + powers.sum(axis=1), rounding, dynamics, costs, totals, moments)
+        return Data(self.centre, self.starts + powers.sum(axis=1), rounding, dynamics, costs, totals, moments, lagged)
 
     def for_next_round(self) -> "Data":
         return self if self.moments is None else self._replace(moments=self.moments.for_next_round())
@@ -92,6 +100,17 @@ class Data(NamedTuple):
         if self.totals is not None:
             table = select(self.has_only_totals(), self.totals.without_first(plan.cost_terms), table)
         return table.fit(plan.cost_terms, 1, key)
+
+    def explained_by_earlier_inputs(self, plan: IdentifyPlan, scatter: Array) -> Array:
+        """The size of the residuals, in units of the states' `scatter`, if earlier inputs explain them; or else 0."""
+        table, n = self.with_earlier_inputs, plan.states
+        assert table is not None
+        targets = table.triangle[:, -n:] / jnp.where(scatter > 0, scatter, jnp.inf)[None]
+        spare_rows = table.rows - (len(targets) - n)
+        before = (targets[plan.regressors :] ** 2).sum() / (table.rows - plan.regressors)
+        after = (targets[-n:] ** 2).sum() / spare_rows
+        is_explained = (2 * spare_rows > table.rows) & (after < (1 - TUNING.explained_by_earlier_inputs) * before)
+        return jnp.where(is_explained, jnp.sqrt(before), 0)
 
     def has_only_totals(self) -> Array:
         return jnp.array(False) if self.totals is None or self.costs is None else self.totals.rows > self.costs.rows
@@ -124,9 +143,13 @@ def _fit_in_float32(states: Array) -> Array:
     return (jnp.isnan(states) | (states == lax.reduce_precision(states, exponent_bits=8, mantissa_bits=23))).all()
 
 
+def _places(plan: IdentifyPlan, steps: Steps) -> tuple[Array, ...]:
+    return jnp.nonzero(steps.usable, size=plan.batch_steps)
+
+
 def _in_one_list(plan: IdentifyPlan, steps: Steps, size: Array) -> tuple[Steps, Array]:
     """The usable steps of all episodes on one axis, so that short episodes leave few empty rows to factorise."""
-    places = jnp.nonzero(steps.usable, size=plan.batch_steps)
+    places = _places(plan, steps)
     is_filled = jnp.arange(plan.batch_steps, dtype=jnp.int32) < steps.usable.sum(dtype=jnp.int32)
     return Steps(*(part[places] for part in steps))._replace(usable=is_filled), size[places]
 

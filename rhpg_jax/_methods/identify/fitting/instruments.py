@@ -77,7 +77,7 @@ class Moments(NamedTuple):
         rows = jnp.concatenate([steps.z, steps.next_states], axis=2)
         valid = (steps.usable & jnp.isfinite(rows).all(axis=2))[:, 1:, None]
         before, now, predicted = (jnp.where(valid, part, 0) for part in (rows[:, :-1], rows[:, 1:], predicted[:, 1:]))
-        earlier = jnp.where(valid, _earlier_inputs(steps.exploration, plan.input_lags), 0)
+        earlier = jnp.where(valid, earlier_inputs(steps.exploration, plan.input_lags)[:, 1:], 0)
         add = functools.partial(_add_by_episode if plan.problem.noisy else _add_by_step, first)
 
         outer_dynamics, successive, of_products = self.outer_dynamics, self.successive, self.products
@@ -89,7 +89,8 @@ class Moments(NamedTuple):
             z, next_states = jnp.split(now, [plan.regressors], axis=2)
             residuals = next_states - jnp.einsum("etp,pn->etn", z, experiment.dynamics)
             costs = jnp.where(valid, steps.costs[:, 1:, None], 0)
-            left, right = (products(_with_constant(plan, part, valid)) for part in (predicted, z))
+            instruments = jnp.where(experiment.needs_instruments, predicted, z)  # z is its own best one, if valid
+            left, right = (products(_with_constant(plan, part, valid)) for part in (instruments, z))
             of_products = add(of_products, left, jnp.concatenate([right, costs, products(residuals)], axis=2))
         return Moments(
             dynamics=add(self.dynamics, predicted, now),
@@ -155,8 +156,8 @@ def late_effect(plan: IdentifyPlan, moments: Moments, B: Array, sigma: Array, sc
     """
 
     def response(sums: tuple[Array, Array, Array]) -> Array:
-        dynamics, earlier_inputs, energy = sums
-        return earlier_inputs @ _to_residual(_solve_moments(dynamics)) / energy[:, None]
+        dynamics, earlier, energy = sums
+        return earlier @ _to_residual(_solve_moments(dynamics)) / energy[:, None]
 
     late, error = jackknife(response, (moments.dynamics, moments.earlier_inputs, moments.input_energy))
     late = jnp.where(moments.has_enough_groups() & is_significant(late, error), late, 0)
@@ -194,10 +195,10 @@ def _to_residual(dynamics: Array) -> Array:
     return jnp.vstack([-dynamics, np.eye(dynamics.shape[1], dtype=dynamics.dtype)])
 
 
-def _earlier_inputs(exploration: Array, lags: int) -> Array:
-    """(episodes, T - 1, lags m) for each step from the second on; 0 before an episode's start."""
-    padded = jnp.pad(exploration, ((0, 0), (lags, 0), (0, 0)))
-    return jnp.concatenate([padded[:, lags + 1 - lag : -lag] for lag in range(1, lags + 1)], axis=2)
+def earlier_inputs(inputs: Array, lags: int) -> Array:
+    """(episodes, T, m) -> (episodes, T, lags m), with 0 before an episode's start."""
+    padded = jnp.pad(inputs, ((0, 0), (lags, 0), (0, 0)))
+    return jnp.concatenate([padded[:, lags - lag : -lag] for lag in range(1, lags + 1)], axis=2)
 
 
 def _with_constant(plan: IdentifyPlan, z: Array, valid: Array) -> Array:

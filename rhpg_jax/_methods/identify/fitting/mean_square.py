@@ -35,7 +35,7 @@ def may_be_unstable(closed_loop: Array, gain: Array, variance: Array, error: Arr
         return lyapunov(closed_loop.T, noise) / scale
 
     def power_step(_: Array, covariance: Array) -> Array:
-        turned = turn(covariance, variance)
+        turned = covariance + turn(covariance, variance)  # the shift favours a positive eigenvalue
         return turned / norm(turned)
 
     worst = lax.fori_loop(0, TUNING.power_steps, power_step, jnp.eye(n, dtype=gain.dtype))

@@ -26,11 +26,11 @@ class Pytree:
         super().__init_subclass__()
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
-    def _set(self, **attributes: Any) -> None:
+    def _set(self, **attributes: object) -> None:
         for name, value in attributes.items():
             object.__setattr__(self, name, value)
 
-    def _with(self, **attributes: Any) -> Self:
+    def _with(self, **attributes: object) -> Self:
         """A copy with other attributes, which nothing checks."""
         changed = copy.copy(self)
         changed._set(**attributes)
@@ -57,7 +57,7 @@ class Pytree:
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def _is_static(value: Any) -> bool:
+def _is_static(value: object) -> bool:
     if isinstance(value, tuple):
         return bool(value) and all(map(_is_static, value))
     return isinstance(value, str | bool) or (callable(value) and jax.tree_util.all_leaves([value]))
@@ -73,5 +73,5 @@ def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

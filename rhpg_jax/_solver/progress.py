@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, SupportsInt
 
 from rhpg_jax._core.progress import add_progress, progress_bar
 
@@ -24,7 +24,7 @@ def showing_progress(expected: int | None, unit: str) -> Iterator[None]:
             _bars.pop()
 
 
-def report(queries: Any) -> None:
+def report(queries: SupportsInt) -> None:
     """Count further queries as made."""
     if not _bars:
         return

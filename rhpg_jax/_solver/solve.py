@@ -1,15 +1,17 @@
 """The public entry to the solver."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from rhpg_jax._core import checks
 from rhpg_jax._core.progress import is_watched
 from rhpg_jax._core.pytree import is_traced
+from rhpg_jax._core.types import AnyArray
 from rhpg_jax._numerics.random_stream import key_words
 from rhpg_jax._protocols.method import Method
 from rhpg_jax._protocols.problem import Problem
@@ -31,23 +33,23 @@ def solve(
     *,
     horizon: int | None = None,
     runs: int | None = None,
-    first_run: Any = 0,
+    first_run: ArrayLike = 0,
     history: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     lanes: int | None = None,
     block: int | None = None,
     unroll: int | None = None,
     kernel: bool | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """Learn a gain K, for u = -Kx, from cost queries alone.
+    """Learn a gain K, for u = -Kx, by playing episodes of the problem. No method is shown its model.
 
     The stages are learnt backwards, each with the gains of the later ones frozen; the last gain learnt is
     the answer. The call is jitted, and composes with `jit` and `vmap` over keys, plants and settings. A run
     that fails freezes and says why in its status, and the others go on.
 
     Args:
-        problem: an `LQR`, a `Simulator` or a `PythonSimulator`.
+        problem: an `LQR`, a `Simulator` or a `PythonSimulator`, or one of the wrappers around it.
         method: `LeastSquares`, `OnePoint`, `TwoPoint`, `Identify`, `PolicyGradient`, `DiscountAnnealing`, or a
             `GradientMethod` of your own.
         key: a JAX random key. Run i depends on the key and on i alone.
@@ -95,7 +97,7 @@ def _learn(
     key: Array,
     horizon: int | None,
     runs: int | None,
-    first_run: Any,
+    first_run: ArrayLike,
     history: int | None,
     progress: bool | None,
     spread: dict[str, Any],
@@ -129,7 +131,7 @@ def _learn(
         return method._present(run_batch(problem, cell, first_run, count, program))
 
 
-def _with_leading_axis(leaf: Any) -> Any:
+def _with_leading_axis(leaf: ArrayLike) -> AnyArray:
     return jax.lax.expand_dims(leaf, [0]) if isinstance(leaf, Array) else np.asarray(leaf)[None]
 
 
@@ -139,5 +141,5 @@ def _refuse_derivatives(leaf: Array) -> Array:
 
 
 @_refuse_derivatives.defjvp
-def _explain(*_: Any) -> Any:
+def _explain(*_: object) -> NoReturn:
     raise TypeError("solve is not differentiable; dare is. Or wrap its inputs in jax.lax.stop_gradient.")

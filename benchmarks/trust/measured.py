@@ -3,6 +3,9 @@
 A run that is OK is *unstable* if its loop with the true lags and delays is. It is *off* if it misses its tolerance more
 than three times over. For a gain, that is the error from the optimum of the plant without its fault, over the method's
 horizon if it has one. For `Identify(order="auto")`, it is the cost above that of the true LQG controller.
+
+A method that minimises the observed cost may rightly prefer another gain, as under a lasting disturbance. So the last
+column counts the runs that are off, yet cost less on the faulty plant than that optimum does.
 """
 
 import collections
@@ -32,6 +35,7 @@ class Outcome(NamedTuple):
     status: rhpg.Status
     error: float  # in tolerances
     is_stable: bool
+    is_cheaper: bool  # than that optimum, on the plant with its fault
 
     @property
     def ok(self) -> bool:
@@ -84,20 +88,24 @@ def attempt(name: str, fault: str, seed: int) -> Outcome:
     result = rhpg.solve(plant.simulator(), method, jax.random.key(seed), horizon=horizon, progress=False)
     truth = as_noisy_plant(plant)
     cost = truth.cost(result.controller.state_space()) if np.isfinite(result.K).all() else np.inf
+    is_cheaper = False
     if name == "lqg":  # the cost is of the measured outputs, so their noise is part of it
         error = (cost - truth.lqg_cost()) / (truth.lqg_cost() + truth.sensor_noise**2 * np.trace(plant.Q))
     else:
         best = optimal_gain(plant, horizon)
         error = np.linalg.norm(np.asarray(result.K, float) - best) / np.linalg.norm(best)
-    return Outcome(fault, seed, rhpg.Status(int(result.status)), float(error / tolerance), bool(np.isfinite(cost)))
+        is_cheaper = cost < truth.cost((np.zeros((0, 0)), np.zeros((0, 2)), np.zeros((1, 0)), -best))
+    status = rhpg.Status(int(result.status))
+    return Outcome(fault, seed, status, float(error / tolerance), bool(np.isfinite(cost)), bool(is_cheaper))
 
 
 def summary(name: str, outcomes: Sequence[Outcome]) -> list[str]:
     """The share that is OK under each fault, and the counts of those that should not have been."""
     shares = (np.mean([one.ok for one in outcomes if one.fault == fault]) for fault in FAULTS)
     unstable = sum(one.ok and not one.is_stable for one in outcomes)
-    off = sum(one.ok and not one.error <= 3 for one in outcomes)
-    return [name, str(len(outcomes)), *(f"{share:.0%}" for share in shares), str(unstable), str(off)]
+    off = [one for one in outcomes if one.ok and not one.error <= 3]
+    counts = unstable, len(off), sum(one.is_cheaper for one in off)
+    return [name, str(len(outcomes)), *(f"{share:.0%}" for share in shares), *map(str, counts)]
 
 
 def main(plants: int, methods: Sequence[str]) -> None:
@@ -113,4 +121,5 @@ def main(plants: int, methods: Sequence[str]) -> None:
                 print("wrong with OK:", name, one, file=sys.stderr, flush=True)
         rows.append(summary(name, outcomes))
         everything += outcomes
-    print(table([["method", "runs", *FAULTS, "OK but unstable", "OK but off"], *rows, summary("all", everything)]))
+    header = ["method", "runs", *FAULTS, "OK but unstable", "OK but off", "off but cheaper"]
+    print(table([header, *rows, summary("all", everything)]))

@@ -1,1 +1,1 @@
-"""Benchmarks. Run each as `python -m benchmarks.NAME`; docs/performance.md holds the results."""
+"""Benchmarks. Run each as `python -m benchmarks.NAME`; docs/explanations/performance.md holds the results."""

@@ -14,7 +14,7 @@ import pytest
 from tests.helpers import ROOT
 
 pytestmark = pytest.mark.slow
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 MODULES = sorted(path for path in (ROOT / "rhpg_jax").rglob("*.py") if ">>>" in path.read_text())
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 

@@ -36,7 +36,7 @@ def test_every_export_has_a_docstring_for_the_reference(module):
 
 
 def test_every_status_is_explained():
-    page = (ROOT / "docs/statuses.md").read_text()
+    page = (ROOT / "docs/reference/statuses.md").read_text()
     for status in rhpg.Status:
         assert f"| {status.value} | `{status.name}` |" in page
         assert status.message

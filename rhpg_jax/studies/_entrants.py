@@ -1,4 +1,4 @@
-"""The methods of a comparison, and what each is given. docs/methods.md states the rules in words.
+"""The methods of a comparison, and what each is given. docs/guides/own-method.md states the rules in words.
 
 The model sets a horizon for the methods that need one, and a first gain for those that need one that stabilises.
 """

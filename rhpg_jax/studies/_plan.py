@@ -1,4 +1,4 @@
-"""The settings that the paper leaves out, each by a rule. docs/paper.md states the rules in words.
+"""The settings that the paper leaves out, each by a rule. docs/explanations/theory.md states the rules in words.
 
 The model decides horizons, caps and when a first hit has happened. It never sets a step size or sigma.
 """

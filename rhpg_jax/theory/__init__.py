@@ -1,4 +1,4 @@
-"""The paper's analysis as code. docs/paper.md maps each result to its function and its test."""
+"""The paper's analysis as code. docs/explanations/theory.md maps each result to its function."""
 
 from rhpg_jax.theory._bounds import Bounds, bounds
 from rhpg_jax.theory._operators import (

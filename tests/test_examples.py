@@ -5,6 +5,7 @@ import importlib
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -14,7 +15,7 @@ import pytest
 from tests.helpers import ROOT
 
 pytestmark = pytest.mark.slow
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 MODULES = sorted(path for path in (ROOT / "rhpg_jax").rglob("*.py") if ">>>" in path.read_text())
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
@@ -35,6 +36,7 @@ def test_pages(page, tmp_path):
     """A page's Python blocks form one script. Its `rhpg-jax` commands follow; .ci/run covers the installs."""
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     options = {"cwd": tmp_path, "env": os.environ | {"PATH": path}, "check": True, "timeout": 900}
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     for plant in blocks(page, "json"):
         (tmp_path / "plant.json").write_text(plant)
     subprocess.run([sys.executable, "-c", "\n".join(blocks(page, "python"))], **options)
@@ -54,7 +56,9 @@ def test_notebooks(path, tmp_path):
     import nbclient
     import nbformat
 
-    assert not any(cell.get("outputs") for cell in json.loads(path.read_text())["cells"])
+    cells = json.loads(path.read_text())["cells"]
+    assert "You will get" in "".join(cells[0]["source"])
+    assert not any(cell.get("outputs") for cell in cells)
     notebook = nbformat.read(path, as_version=4)
     nbclient.execute(notebook, cwd=str(tmp_path), timeout=900)
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))

@@ -112,6 +112,8 @@ class Tuning(NamedTuple):
     # older outputs and seems well known. With half this lag, weakly excited loops passed that were in truth unstable;
     # with twice, short logs failed that were good.
     plausible_lag: int = 20
+    # A longer log can afford more, up to the longest lag, and needs them: it resolves a slower controller's memory.
+    steps_per_lag: int = 75
     # In multiples of the fitted model's largest weight of an input, which a poor log can make several times too small.
     input_prior_width: float = 3.0
     # A pole at 1 is estimated to within this many times 1 / steps, in 19 logs of 20 (Dickey and Fuller).

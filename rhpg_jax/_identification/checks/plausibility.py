@@ -18,7 +18,8 @@ from rhpg_jax._lti.lqg import InnovationModel
 
 def draw_varx_coefficients(estimate: Estimate, count: int, rng: np.random.Generator) -> np.ndarray:
     """(count, lag + 1, p, m + p) the weights in y[t] of (u, y) at each lag from 0 up, in the log's units."""
-    lag = max(min(varx.longest_lag(estimate.batches), max(TUNING.plausible_lag, 2 * estimate.order)), 1)
+    wanted = max(TUNING.plausible_lag, 2 * estimate.order, count_steps(estimate.batches) // TUNING.steps_per_lag)
+    lag = max(min(varx.longest_lag(estimate.batches), wanted), 1)
     windows = varx.compress_windows(estimate.batches, lag)
     m, p, given = windows.m, windows.p, windows.given(estimate.feedthrough)
     prior = np.pad(_input_prior(estimate, lag), ((0, 0), (given.shape[1], 0)))

@@ -17,7 +17,7 @@ def balancing() -> Any:
     import gymnasium
 
     env: Any = gymnasium.make("InvertedPendulum-v5")
-    result = rhpg.solve(rhpg.from_gymnasium(env, cost=lambda x, u: x @ x + u @ u), rhpg.LeastSquares(), KEY)
+    result = rhpg.solve(rhpg.from_gymnasium(env, cost=lambda x, u: x @ x + u @ u), rhpg.Identify(), KEY)
     figure, axes = panels(2)
     for panel, title, policy in zip(axes, ["before", "after"], [lambda x: np.zeros(1), result.policy], strict=True):
         for seed in range(8):

@@ -43,7 +43,7 @@ class Tuning:
     most_batch_numbers: int = 2**21
     # Up to this many steps are taken, or a first round's, if that is more. The rest of the room allows for episodes
     # that are shorter than the longest.
-    batch_rows: int = 1024
+    batch_rows: int = 8192
 
     # The scale of the first random inputs, before their cost is known. Small, where the plant may be nonlinear.
     first_sigma: float = 0.01

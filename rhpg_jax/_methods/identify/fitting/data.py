@@ -1,5 +1,6 @@
 """Recorded steps, as two regressions: the next state on z, and a step's cost on the products of z."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -61,7 +62,8 @@ class Data(NamedTuple):
         size = experiment.squared_size(steps.z)
         dynamics, costs, totals, moments = self.dynamics, self.costs, self.totals, self.moments
 
-        rows, sizes = _in_one_list(plan, steps, size)
+        in_one_list = functools.partial(_in_one_list, plan, steps.usable)
+        rows, sizes = Steps(*map(in_one_list, steps)), in_one_list(size)
         weights = experiment.weights(sizes)[:, None]
         dynamics = dynamics.add(weights * _dynamics_rows(plan, rows, sizes, experiment.focus), rows.usable)
         if costs is not None:
@@ -76,7 +78,7 @@ class Data(NamedTuple):
             moments = moments.add(plan, steps, predicted, experiment, batch.first)
         lagged = self.with_earlier_inputs
         if lagged is not None:
-            earlier = earlier_inputs(batch.played.inputs, plan.input_lags)[_places(plan, steps)]
+            earlier = in_one_list(earlier_inputs(batch.played.inputs, plan.input_lags))
             lagged = lagged.add(jnp.hstack([rows.z, earlier, rows.next_states]), rows.usable)
         x0 = batch.played.states[:, 0] - self.centre[None]
         powers = jnp.where(batch.usable[None, :, :1], jnp.stack([jnp.ones_like(x0), x0, x0**2]), 0)
@@ -143,15 +145,13 @@ def _fit_in_float32(states: Array) -> Array:
     return (jnp.isnan(states) | (states == lax.reduce_precision(states, exponent_bits=8, mantissa_bits=23))).all()
 
 
-def _places(plan: IdentifyPlan, steps: Steps) -> tuple[Array, ...]:
-    return jnp.nonzero(steps.usable, size=plan.batch_steps)
-
-
-def _in_one_list(plan: IdentifyPlan, steps: Steps, size: Array) -> tuple[Steps, Array]:
-    """The usable steps of all episodes on one axis, so that short episodes leave few empty rows to factorise."""
-    places = _places(plan, steps)
-    is_filled = jnp.arange(plan.batch_steps, dtype=jnp.int32) < steps.usable.sum(dtype=jnp.int32)
-    return Steps(*(part[places] for part in steps))._replace(usable=is_filled), size[places]
+def _in_one_list(plan: IdentifyPlan, usable: Array, array: Array) -> Array:
+    """(episodes, T, ...) -> (batch_steps, ...). Usable steps come first, so that few empty rows are factorised."""
+    rows = array.reshape(usable.size, *array.shape[2:])
+    if plan.batch_steps == usable.size:
+        return rows
+    (places,) = jnp.nonzero(usable.ravel(), size=plan.batch_steps, fill_value=usable.size)
+    return rows.at[places].get(mode="fill", fill_value=0)
 
 
 def _dynamics_rows(plan: IdentifyPlan, rows: Steps, sizes: Array, focus: Array) -> Array:

@@ -9,6 +9,7 @@ from hypothesis import given
 import rhpg_jax as rhpg
 from rhpg_jax import Status
 from tests.helpers import KEY, optimal_gain, random_plant, relative_errors, scipy_optimum, seeds
+from tests.measured_plants import cart, optimum
 
 pytestmark = pytest.mark.float64
 
@@ -115,3 +116,45 @@ def test_inverted_pendulum_in_a_thousand_steps():
     assert result.simulated_steps.max() <= 1000
     assert relative_errors(result.K, scipy_optimum(A @ A, A @ B + B, np.eye(4), np.eye(1))[0]).max() < 0.01
     assert stays_up(env, lambda x: result.policy(x)[0])
+
+
+def linear_step(A, B, rest, x, u):
+    return rest + A @ (x - rest) + B @ u
+
+
+def cost_about(rest, x, u):
+    return (x - rest) @ (x - rest) + u @ u
+
+
+def start_near(rest, key):
+    return rest + jax.random.normal(key, (2,))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dt", "rest"), [(0.001, 0.0), (0.1, 350.0), (0.001, 350.0)])
+def test_rounding_is_not_noise(dt, rest):
+    A, B = cart(dt)
+    jax.config.update("jax_enable_x64", False)  # until the test ends
+    step = jax.tree_util.Partial(linear_step, np.float32(A), np.float32(B), rest)
+    cost, start = (jax.tree_util.Partial(function, rest) for function in (cost_about, start_near))
+    result = jax.device_get(rhpg.solve(rhpg.Simulator(step, cost, start, inputs=1), rhpg.Identify(), KEY, runs=10))
+    assert set(result.status.tolist()) <= {Status.OK, Status.LOW_PRECISION}
+    assert result.ok.all() or (dt, rest) == (0.001, 350.0)
+    assert (relative_errors(result.K, optimum(A, B))[result.ok] < 0.03).all()
+
+
+@pytest.mark.slow
+def test_a_saddle_point_on_a_simulator():
+    A, B = cart(0.1)
+    G = 0.1 * np.eye(2)
+
+    def learn(gamma):
+        step = jax.tree_util.Partial(linear_step, A, B, 0.0)
+        cost, start = (jax.tree_util.Partial(function, 0.0) for function in (cost_about, start_near))
+        return rhpg.solve(rhpg.WorstCase(rhpg.Simulator(step, cost, start, inputs=1), G, gamma), rhpg.Identify(), KEY)
+
+    result = learn(3.0)
+    assert result.ok
+    best = scipy_optimum(A, np.hstack([B, G]), np.eye(2), np.diag([1, -9.0, -9.0]))[0]
+    assert relative_errors(result.K, best[:1]) < 1e-6
+    assert learn(0.5).status == Status.GAMMA_TOO_SMALL

@@ -13,6 +13,7 @@ import pytest
 
 import rhpg_jax as rhpg
 from rhpg_jax import Status
+from tests import environments
 from tests.helpers import KEY, relative_errors, scipy_optimum
 
 pytestmark = pytest.mark.slow
@@ -178,3 +179,52 @@ def test_the_quadrotors_statuses_give_advice_that_works():
     assert lenient.ok
     assert relative_errors(lenient.K, np.asarray(near.K)) < 0.05
     assert learn_to_hover(0.0005).status == Status.LOW_PRECISION  # beside the steady cost of the trim
+
+
+def test_identify_finds_the_quadrotors_trim_from_wide_starts():
+    def weak(x, u):
+        return quadrotor(x, u - 0.05 * HOVER)  # the guess is 10% low
+
+    problem = rhpg.Simulator(weak, unit_cost, lambda key: 0.1 * jax.random.normal(key, (6,)), inputs=2)
+    result, trim = rhpg.solve(problem, rhpg.Identify(), KEY, runs=20), jnp.full(2, 0.1 * HOVER)
+
+    A, B = (np.asarray(jacobian, float) for jacobian in jax.jacobian(weak, (0, 1))(jnp.zeros(6), trim))
+    assert_within_one_percent(result, scipy_optimum(A, B, np.eye(6), np.eye(2))[0])
+    np.testing.assert_allclose(result.feedforward, 0.1 * HOVER, rtol=0.01)
+
+
+def test_double_pendulum_as_shipped():
+    problem, method, _ = environments.double_pendulum()
+    result = rhpg.solve(problem, method, KEY, runs=4)
+    assert_within_one_percent(result, np.array([[0.088, 0.957, 4.400, 0.178, 0.603, 0.661]]))
+
+
+def test_inverted_pendulum_with_noisy_sensors():
+    problem, method, _ = environments.noisy_pendulum()
+    result = rhpg.solve(problem, method, KEY)
+    assert result.ok, result.message
+    assert relative_errors(result.K, np.array([[-0.595, -7.214, -1.032, -1.340]])) < 0.03
+
+
+@pytest.mark.float64
+def test_the_humanoid_stands_on_one_leg(humanoid_folder):
+    from benchmarks.humanoid import Humanoid
+
+    humanoid = Humanoid(humanoid_folder)
+    result = humanoid.learn(rhpg.Identify(cost=(humanoid.Q, 1), tolerance=0.05))
+
+    assert result.status == Status.NO_STABILIZING_SOLUTION  # the cost does not see its place on the floor
+    assert relative_errors(result.K, humanoid.finite_difference_gain()) < 0.05
+    assert np.abs(humanoid.distances(np.asarray(result.K), np.asarray(result.feedforward))).max() < 0.2
+    assert np.abs(humanoid.distances(np.zeros(result.K.shape))).max() > 1
+
+
+def test_from_mujoco_checks_its_arguments():
+    import mujoco
+
+    model = gymnasium.make("InvertedPendulum-v5").unwrapped.model
+    for arguments, complaint in [({"qpos": [0]}, "qpos has shape"), ({"spread": [1, 1]}, "spread has shape")]:
+        with pytest.raises(ValueError, match=complaint):
+            rhpg.from_mujoco(model, unit_cost, **arguments)
+    with pytest.raises(TypeError, match="MjModel"):
+        rhpg.from_mujoco(mujoco.MjData(model), unit_cost)

@@ -25,7 +25,7 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give shapes, which say more
 napoleon_use_ivar = True
 napoleon_attr_annotations = False
-smartquotes = False  # a prime is a transpose, and two dashes start an option
+smartquotes_action = "D"  # dashes only, since a prime is a transpose
 
 html_theme = "furo"
 html_title = f"rhpg_jax {release}"
@@ -37,14 +37,16 @@ html_css_files = ["manual.css"]
 
 
 def _entries(module_name: str) -> str:
-    """An entry for each public function and class of a module."""
-    module, entries = importlib.import_module(module_name), []
+    """An entry for a module, and for each of its public names."""
+    module, entries = importlib.import_module(module_name), [f".. automodule:: {module_name}\n"]
     for name in sorted(module.__all__, key=str.lower):
         if isinstance(member := getattr(module, name), type):
             options = "   :members:\n   :inherited-members: int, tuple\n"
             entries.append(f".. autoclass:: {module_name}.{name}\n{options}")
         elif callable(member):
             entries.append(f".. autofunction:: {module_name}.{name}\n")
+        elif isinstance(member, str):
+            entries.append(f".. py:data:: {name}\n   :value: {member!r}\n")
     return "```{eval-rst}\n" + "\n".join(entries) + "```"
 
 
@@ -93,6 +95,8 @@ def _keep_formulas(app: Sphinx, kind: str, name: str, member: object, options: o
         else:
             paragraphs.append(paragraph if ">>>" in paragraph else re.sub(r"`[^`]*`|[|*]", _escaped, paragraph))
     lines[:] = "\n\n".join(paragraphs).split("\n")
+    if kind == "property":
+        lines[0] = f": {lines[0]}"  # Napoleon takes all before the first colon for a type
 
 
 def _escaped(found: re.Match[str]) -> str:

@@ -23,6 +23,7 @@ myst_heading_anchors = 3
 default_role = "literal"  # docstrings mark code with single backticks
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give shapes, which say more
+napoleon_numpy_docstring = False
 napoleon_use_ivar = True
 napoleon_attr_annotations = False
 smartquotes_action = "D"  # dashes only, since a prime is a transpose

@@ -30,20 +30,18 @@ def comes_to_rest(states: Array, noisy: bool, steps: ArrayLike | None = None) ->
     states = jnp.where(played, states, 0)
     gaps = states - states.mean(axis=0, keepdims=True)
     widest = jnp.abs(gaps).max(axis=(0, 1), keepdims=True)
-    widest = jnp.where(widest > 0, widest, 1)
+    is_finite, widest = all_finite(widest), jnp.where(widest > 0, widest, 1)
     gaps /= widest
+    if noisy and states.shape[1] > 2:  # shorter episodes have no instrument
+        shrinks, rate = _shrinks_under_noise(gaps, steps)
+        return is_finite & shrinks, rate
 
     loops = _fit_by_least_squares(gaps, played[:, 1:])
-    rate, margin = _rate_and_margin(loops, tuning.RATE_ERRORS)
+    rates = jax.vmap(growth_rate)(loops)
+    rate, margin = rates[0], _margin(rates, tuning.RATE_ERRORS)
     shrinks, grows = jnp.expm1(rate) < -margin, jnp.expm1(rate) > margin
-    if noisy and states.shape[1] > 2:  # shorter episodes have no instrument
-        span = jnp.maximum(steps // tuning.SPANS, 1)
-        rate_over_span, margin = _rate_and_margin(_fit_with_instruments(gaps, steps, span), tuning.NOISY_RATE_ERRORS)
-        shrinks = jnp.expm1(rate_over_span) < -margin
-        surely_left = jnp.maximum(jnp.exp(rate_over_span) - margin, 0)
-        rate = jnp.maximum(rate, jnp.log(surely_left) / span.astype(rate.dtype))
     if noisy:
-        return all_finite(states) & shrinks, rate
+        return is_finite & shrinks, rate
     tolerance = jnp.clip(tuning.REST_ROUNDINGS * _rounding(states) / widest[0], tuning.AT_REST, tuning.LEAST_CLOSING)
 
     def is_negligible(gaps: Array) -> Array:
@@ -54,7 +52,17 @@ def comes_to_rest(states: Array, noisy: bool, steps: ArrayLike | None = None) ->
     # A limit cycle shrinks at first too, but then falls behind the forecast.
     forecast = lax.fori_loop(jnp.int32(1), steps, lambda _, gap: matmul(gap, loops[0]), gaps[:, 0])
     on_course = is_negligible(gaps[:, steps - 1] - forecast)
-    return all_finite(states) & ((met & ~grows) | (shrinks & on_course)), rate
+    return is_finite & ((met & ~grows) | (shrinks & on_course)), rate
+
+
+def _shrinks_under_noise(gaps: Array, steps: Array) -> tuple[Array, Array]:
+    """Whether the gaps close beyond doubt; and their rate, by least squares unless the loop is surely slower."""
+    span = jnp.maximum(steps // tuning.SPANS, 1)
+    over_step, over_span = _fit_with_instruments(gaps, steps, span)
+    rates = jax.vmap(growth_rate)(jnp.concatenate([over_step[None], over_span]))
+    left, margin = jnp.exp(rates[1]), _margin(rates[1:], tuning.NOISY_RATE_ERRORS)
+    surely = jnp.log(jnp.maximum(left - margin, 0)) / span.astype(gaps.dtype)
+    return left < 1 - margin, jnp.maximum(rates[0], surely)
 
 
 def steps_before_jump(states: Array, steps: Array) -> Array:
@@ -91,11 +99,11 @@ def _rounding(states: Array) -> Array:
     return (eps * jnp.abs(states).max(axis=(0, 1)))[None]
 
 
-def _rate_and_margin(loops: Array, errors: float) -> tuple[Array, Array]:
-    """The growth rate of the first loop, and how far its spectral radius may be off, by the scatter of the others."""
-    rates = jax.vmap(growth_rate)(loops)
-    standard_error = jnp.sqrt(((jnp.exp(rates[1:]) - jnp.exp(rates[0])) ** 2).mean())
-    return rates[0], errors * standard_error + tuning.RATE_ROUNDINGS * jnp.finfo(loops.dtype).eps
+def _margin(rates: Array, errors: float) -> Array:
+    """How far the spectral radius of the first loop may be off, by the scatter of the others' growth `rates`."""
+    radii = jnp.exp(rates)
+    standard_error = jnp.sqrt(((radii[1:] - radii[0]) ** 2).mean())
+    return errors * standard_error + tuning.RATE_ROUNDINGS * jnp.finfo(rates.dtype).eps
 
 
 def _fit_by_least_squares(gaps: Array, moved: Array) -> Array:
@@ -110,8 +118,8 @@ def _fit_by_least_squares(gaps: Array, moved: Array) -> Array:
     return jax.vmap(lambda sign: np.eye(n, dtype=dtype) + inverse @ (triangle[:n, n:] + sign @ scatter))(signs)
 
 
-def _fit_with_instruments(gaps: Array, steps: Array, span: Array) -> Array:
-    """The same for the M that takes a gap `span` steps on, by instrumental variables.
+def _fit_with_instruments(gaps: Array, steps: Array, span: Array) -> tuple[Array, Array]:
+    """The first stage's M (n, n) of one step; and (1 + refits, n, n) those of `span` steps, by instrumental variables.
 
     Sensor noise makes least squares take any loop for a faster one. The gap of one step before shares none of it, and
     so is the instrument (Hall, 1989). Lasting disturbances do bias that fit, but they die out over the span.
@@ -121,7 +129,8 @@ def _fit_with_instruments(gaps: Array, steps: Array, span: Array) -> Array:
     valid = (jnp.arange(1, length, dtype=jnp.int32) + span < steps)[None, :, None]
     earlier, present = _rows(gaps[:, :-1], valid), _rows(gaps[:, 1:], valid)
     moves = _rows(jnp.roll(gaps, -span, axis=1)[:, 1:], valid) - present
-    to_canonical, instruments = _canonical_instruments(present, earlier, (episodes - 1) * valid.sum(dtype=dtype))
+    rows = (episodes - 1) * valid.sum(dtype=dtype)
+    first_stage, to_canonical, instruments = _canonical_instruments(present, earlier, rows)
     canonical = matmul(present, to_canonical)
     slopes = matmul(instruments.T, moves) - matmul(_faint_rows(n, dtype) ** 2, to_canonical).T
     residuals = moves - matmul(canonical, slopes)
@@ -135,13 +144,14 @@ def _fit_with_instruments(gaps: Array, steps: Array, span: Array) -> Array:
         flipped = residuals * signs[:, jnp.minimum(stretch, tuning.STRETCHES - 1)].reshape(-1, 1)
         return np.eye(n, dtype=dtype) + matmul(to_canonical, slopes + matmul(instruments.T, flipped))
 
-    return lax.map(refit, _random_signs((episodes, tuning.STRETCHES), dtype))
+    return first_stage, lax.map(refit, _random_signs((episodes, tuning.STRETCHES), dtype))
 
 
-def _canonical_instruments(present: Array, earlier: Array, rows: Array) -> tuple[Array, Array]:
-    """A T (n, n) and instruments Z (rows, n) with Z' @ present @ T = I, from the canonical correlations of the two.
+def _canonical_instruments(present: Array, earlier: Array, rows: Array) -> tuple[Array, Array, Array]:
+    """The fit of `present` on `earlier`, and a T (n, n) and instruments Z (rows, n) with Z' @ present @ T = I.
 
-    A direction that the past hardly predicts is no slow mode and has no instrument, so it serves as its own.
+    T and Z come from the canonical correlations of the two. A direction that the past hardly predicts is no slow mode
+    and has no instrument, so it serves as its own.
     """
     n, k, dtype = present.shape[1], earlier.shape[1], present.dtype
     triangle = _triangle(jnp.vstack([jnp.hstack([earlier, present]), _faint_rows(k + n, dtype)]))
@@ -149,9 +159,10 @@ def _canonical_instruments(present: Array, earlier: Array, rows: Array) -> tuple
     explained = matmul(triangle[:k, k:], whitening)
     shares, directions = eigh(matmul(explained.T, explained))
     to_canonical = matmul(whitening, directions)
-    predicted = matmul(matmul(earlier, _inverse(triangle[:k, :k])), matmul(explained, directions))
+    first_stage = matmul(_inverse(triangle[:k, :k]), triangle[:k, k:])
+    predicted = matmul(earlier, matmul(first_stage, to_canonical))
     strong = rows * shares > (tuning.INSTRUMENT_STRENGTH + tuning.FIRST_STAGE_F * k) * (1 - shares)
-    return to_canonical, jnp.where(strong[None], predicted / shares[None], matmul(present, to_canonical))
+    return first_stage, to_canonical, jnp.where(strong[None], predicted / shares[None], matmul(present, to_canonical))
 
 
 def _random_signs(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:

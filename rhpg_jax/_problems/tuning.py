@@ -57,6 +57,11 @@ EVIDENCE_FROM_DIFFERENCES = 2.0
 # An effect matters if it is this share of the whole response. Without noise, a mild nonlinearity is beyond chance
 # too, but it leaves under half of that. So does an actuator's pole of 0.02, which hardly moves the best gain.
 HIDDEN_EFFECT = 0.02
+# A fainter one, still well above rounding and a physics engine's tolerance, matters if the fit misses this share of
+# the steps from x0. That takes an actuator's pole of about 0.02 again ...
+FAINT_EFFECT, FIRST_STEP_EFFECT = 1e-3, 0.05
+# ... and if this share of the residuals is a linear response to the inputs. Of a nonlinearity's, little is.
+LINEAR_SHARE = 0.5
 # Residuals are taken to hold at least this share of white noise, which keeps their covariance definite in float32.
 WHITE_SHARE = 1e-4
 # Regressors that differ by fewer roundings than this count as one, as the outputs in a window without noise do.

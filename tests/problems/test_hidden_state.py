@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 import scipy.stats
 from hypothesis import strategies
+from jax.tree_util import Partial
 
 import rhpg_jax as rhpg
 from rhpg_jax import Status
+from rhpg_jax._numerics.random_stream import RandomStream
 from rhpg_jax._problems import hidden_state, tuning
 from tests import environments, measured_plants
 from tests.helpers import KEY, random_plant, scipy_optimum
@@ -94,6 +96,45 @@ def test_the_verdict_holds_in_any_units_and_about_any_point(exponents, delay):
 def test_the_bound_is_a_quantile_of_chi_square(freedom):
     exact = scipy.stats.chi2.isf(scipy.stats.norm.sf(tuning.CHANCE_ERRORS), freedom)
     assert hidden_state._chi_square_bound(freedom) == pytest.approx(exact, rel=0.05)
+
+
+@jax.jit
+def verdict(problem, gain):
+    return problem._check_stability(gain, RandomStream.start(jnp.uint32(0), jnp.uint32(0)))
+
+
+def verdict_on(A, B, lag=0.0, curve=0.0, tick=0.0):
+    """Without noise, and under the small gain of a costly input."""
+    A, B = np.array(A), np.array(B)
+
+    def step(own, state, u):
+        force = own["lag"] * state[1] + (1 - own["lag"]) * u
+        return own["A"] @ (state[0] - own["curve"] * (state[0] - jnp.sin(state[0]))) + own["B"] @ force, force
+
+    def measure(own, state):
+        return jnp.where(own["tick"] > 0, own["tick"] * jnp.round(state[0] / own["tick"]), state[0])
+
+    own = {"A": A, "B": B, "lag": lag, "curve": curve, "tick": tick}
+    own = {name: jnp.asarray(value, float) for name, value in own.items()}
+    problem = rhpg.Simulator(
+        Partial(step, own),
+        measured_plants.cost,
+        lambda key: (jax.random.normal(key, (2,)), jnp.zeros(1)),
+        to_state=Partial(measure, own),
+        inputs=1,
+        max_steps=200,
+    )
+    return Status(int(verdict(problem, jnp.asarray(scipy_optimum(A, B, np.eye(2), 100 * np.eye(1))[0], float))))
+
+
+@pytest.mark.parametrize(
+    "A", [[[-0.2, 0.4], [0.5, 0.5]], [[0.8, 0.3], [0.1, 0.06]]], ids=["swamped by x0", "a state follows the actuator"]
+)
+def test_without_noise_only_a_lag_that_matters_is_flagged(A):
+    B = [[-0.4], [-1.4]]
+    assert verdict_on(A, B, lag=0.4) == Status.HIDDEN_STATE
+    for harmless in {}, {"lag": 0.003}, {"curve": 0.5}, {"tick": 0.01}:
+        assert verdict_on(A, B, **harmless) == Status.OK, harmless
 
 
 @pytest.mark.slow

@@ -152,7 +152,8 @@ def test_python_simulator_counts_every_episode(method, horizon, tolerance):
     assert relative_errors(result.K, GOLDEN).max() < tolerance
     assert (result.queries.sum(), result.simulated_steps.sum()) == (len(plant.seeds), plant.steps)
     met_twice = len(plant.seeds) - len(set(plant.seeds))
-    assert met_twice == (2 * 6 * 100 if isinstance(method, rhpg.TwoPoint) else 0)
+    repeated_by_check = 7  # the episodes of 60 steps that hold 400 excited ones
+    assert met_twice == 2 * (repeated_by_check + (6 * 100 if isinstance(method, rhpg.TwoPoint) else 0))
 
     plant.seeds, plant.failure = [], KeyError("the rig is offline")
     with pytest.raises(KeyError) as caught:

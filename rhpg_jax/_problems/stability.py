@@ -91,14 +91,14 @@ class Watched(Problem):
             played = jax.vmap(self._watch, (0, None, 0, 0))(episodes, gain, offsets, lengths)
             return _excitation_size(played), played
 
-        _, rounds = lax.scan(play, jnp.zeros(self.m, self.dtype), np.array([free_count, excited_count], np.int32))
+        _, rounds = lax.scan(play, jnp.zeros(self.m, self.dtype), jnp.array([free_count, excited_count], np.int32))
         free = jax.tree.map(lambda leaf: leaf[0, :free_count], rounds)
         return free, jax.tree.map(lambda leaf: leaf[1, :excited_count], rounds)
 
 
 def _before_end(played: Observed) -> Array:
     """(episodes, T) whether each step was taken."""
-    return np.arange(played.states.shape[1], dtype=np.int32)[None] < played.steps[:, None]
+    return jnp.arange(played.states.shape[1], dtype=jnp.int32)[None] < played.steps[:, None]
 
 
 def _excitation_size(free: Observed) -> Array:
@@ -116,7 +116,7 @@ def _excitation_size(free: Observed) -> Array:
 
 def _usable_steps(played: Observed, stable: Array, steps: Array) -> Array:
     """(episodes, T) the first `steps` states of each episode that lasts; in an unstable loop, until they run away."""
-    time = np.arange(played.states.shape[1], dtype=np.int32)[None]
+    time = jnp.arange(played.states.shape[1], dtype=jnp.int32)[None]
     usable = _before_end(played) & jnp.isfinite(played.states).all(axis=2)
     distances = jnp.where(usable[..., None], jnp.abs(played.states - played.states[:, :1]), 0)
     early = distances[:, : tuning.EARLY_STEPS].max(axis=(0, 1), keepdims=True)

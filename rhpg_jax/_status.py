@@ -55,28 +55,33 @@ class Status(enum.IntEnum):
 
 
 _FLOAT64 = 'turn on float64 with jax.config.update("jax_enable_x64", True) and pass float64 arrays'
+_EXPLORE_LESS = "explore less (`sigma` or `radius`)"
+# A result does not know its method, so advice that suits only some methods names them. tests/cures follows each piece.
 _MESSAGES = {
     Status.OK: "The gain stabilises the plant.",
     Status.DIVERGED: (
-        "The gain overflowed. Use smaller steps, or leave out `optimizer` and `sigma` so that they are set from the "
-        "measured cost."
+        "The gain overflowed. Use smaller steps, or leave out `optimizer`, `step_scale`, `sigma` and `radius`, so "
+        "that the steps are set from the measured cost."
     ),
     Status.NON_FINITE_COST: (
-        "A query returned NaN or overflowed, and the run froze. Check the simulator, or keep it in its valid "
-        "range with smaller initial states, less exploration or smaller steps."
+        "A query returned NaN or overflowed, and the run froze. Check the simulator, or keep it in its valid range: "
+        f"use smaller initial states, {_EXPLORE_LESS}, or give a gradient method smaller steps."
     ),
     Status.UNSTABLE: (
-        "The last gain does not bring the plant to rest. Raise the horizon, the terminal cost or a gradient method's "
-        "steps, and give every unstable state a cost. Under noise, a slow simulator needs more `max_steps` to show "
-        "that it is stable."
+        "The last gain does not bring the plant to rest. Check that every unstable mode has a cost, which is not a "
+        "reward, and an input that reaches it. If you set `horizon` or `steps`, raise them, or raise the terminal "
+        "cost. A nonlinear plant needs smaller initial states. A noisy simulator needs `noisy=True`, and if it is "
+        "slow, more `max_steps`. "
+        "A mode that may drift, such as a robot's place on the floor, fails too: leave it out of the state."
     ),
     Status.NOT_CONVERGED: (
-        "The gain was still changing when the stages or the queries ran out, or the loop has a slow mode that noise "
-        "may hide. Raise `queries` if you set it, and check that the plant can be stabilised."
+        "The gain was still changing when LeastSquares ran out of stages or queries, or the loop has a slow mode that "
+        "noise may hide. Raise `queries` if you set it, or use Identify. Check that an input reaches every unstable "
+        "mode."
     ),
     Status.LOW_PRECISION: (
-        f"Rounding errors are too large to vouch for the gain. In float32, {_FLOAT64}; in float64, rescale "
-        "the states or accept a larger `tolerance`."
+        f"Rounding errors are too large to vouch for the gain. In float32, {_FLOAT64}. In float64, rescale the states, "
+        "or give the method a larger `tolerance`."
     ),
     Status.NOT_QUADRATIC: (
         "The costs are too far from a quadratic in the state and the input: the plant is nonlinear or saturates, or "
@@ -84,28 +89,35 @@ _MESSAGES = {
         "accept a larger `tolerance`."
     ),
     Status.TOO_NOISY: (
-        "The error bar of the gain is above `tolerance`. Give more `queries`, use larger initial states, shorten a "
-        "fixed `horizon`, or accept a larger `tolerance`."
+        "The error bar of the gain is above `tolerance`. Give LeastSquares more `queries`, shorten a fixed `horizon`, "
+        "or accept a larger `tolerance`. Larger initial states help if the plant is linear, and smaller ones if it "
+        "is not."
     ),
     Status.DEGENERATE_X0: (
         "The initial states stay in a subspace, so part of the gain cannot be learnt. Make x0 vary in every "
         "direction, and drop states that are functions of the others."
     ),
     Status.INACCURATE: (
-        "The estimated error of the gain is above `tolerance`. Give more `steps`, or accept a larger `tolerance`."
+        "The estimated error is above `tolerance`. Give more `steps`, or accept a larger `tolerance`. If the gain is "
+        "also unstable, check that the cost is not a reward, and that an input reaches every unstable mode."
     ),
     Status.ENDED_EARLY: (
-        "Episodes end before their time, or cost infinity, so the plant leaves its allowed range. Start it nearer "
-        "to the point to be held, use a smaller `sigma`, or give a terminal cost."
+        "The plant leaves its allowed range: episodes end before their time, or cost infinity. Use smaller initial "
+        f"states, {_EXPLORE_LESS}, or give a gradient method smaller steps. Check that an input reaches every "
+        "unstable mode."
     ),
     Status.SATURATED: (
-        "The input is clipped most of the time, so the plant does not follow a linear law. Start it nearer to the "
-        "point to be held, use a smaller `sigma`, or give the input more weight in the cost."
+        "The input is clipped too often for the plant to follow a linear law. Use smaller initial states, "
+        f"{_EXPLORE_LESS}, or give the input more weight in the cost."
     ),
-    Status.INTERRUPTED: "The run was stopped before it had finished, by Ctrl-C or by an error in the simulator.",
+    Status.INTERRUPTED: (
+        "The run was stopped before it had finished, by Ctrl-C or by an error in the simulator. Repeat the call with "
+        "the same problem, and it goes on from there."
+    ),
     Status.UNEXPECTED_NOISE: (
-        "The costs are noisy, but were taken to be exact. Give a simulator `noisy=True`, and give LeastSquares a "
-        "budget of `queries`."
+        "The plant or its costs are noisy, but were taken to be exact. Give a simulator `noisy=True`; LeastSquares "
+        "also needs a budget of `queries`. A plant that resets itself looks noisy too: keep `max_steps` below its "
+        "time limit."
     ),
     Status.NOT_CONVEX: (
         "The cost has no minimum: it falls as some input grows. If it is a reward, change its sign; otherwise give "
@@ -113,27 +125,28 @@ _MESSAGES = {
     ),
     Status.TOO_SHORT: (
         "The rollouts are too short to show where the gain settles. Raise `max_steps`, or `rollout` if you set it; or "
-        "hold each input for several steps of the plant."
+        "hold each input for several steps of the plant. Check that an input reaches every unstable mode."
     ),
     Status.UNSTABLE_START: (
-        "The first gain does not stabilise the plant, so its cost has no gradient to follow. Give an `initial_gain` "
-        "that does, or use a method that needs none: all but PolicyGradient."
+        "The first gain does not bring the plant to rest, so its cost has no gradient to follow. Give an "
+        "`initial_gain` that does, or use DiscountAnnealing, which needs none. A noisy simulator needs `noisy=True`."
     ),
     Status.WINDOW_TOO_SHORT: (
         "The window is too short to show the plant's state. Raise `window`, or leave it out to have it found."
     ),
     Status.HIDDEN_MODE: (
-        "No output shows one of the plant's modes. If it is unstable, no controller can hold it: add an output that "
-        "shows it. If it is stable, its cost acts as noise: give LeastSquares a budget of `queries`."
+        "No output shows one of the plant's modes. If it is unstable, no controller can hold it: measure an output "
+        "that shows it. If it is stable, its cost acts as noise: use LeastSquares with a budget of `queries`."
     ),
     Status.DISCOUNTED: (
-        "The steps ran out before the discount had reached 1. Give more `steps`, and check that the plant can be "
-        "stabilised."
+        "The steps ran out before the discount had reached 1. Give more `steps`. If that does not help, check that "
+        "the cost is not a reward, and that an input reaches every unstable mode."
     ),
     Status.HIDDEN_STATE: (
         "What the learner sees is not the plant's whole state: earlier observations and inputs help to predict the "
-        'next. A slow actuator, a delay or a late sensor does this. Use Identify(order="auto"), which fits the '
-        "hidden states too, or add them to the observations."
+        "next. A slow actuator, a delay or a late sensor does this. Add the hidden states to the observations, or use "
+        'Identify(order="auto"), or a higher `order`, to fit them. A strongly nonlinear plant can look the same, and '
+        "needs smaller initial states."
     ),
     Status.STATE_JUMPS: (
         "The state jumps in the middle of episodes, as when an environment resets itself. Set `max_steps` below its "
@@ -149,7 +162,8 @@ _MESSAGES = {
     ),
     Status.NOT_ROBUST: (
         "The controller fails to stabilise too many of the models that the data leave plausible. Raise R for a "
-        "gentler controller, or record for longer, with a larger random signal added to each input."
+        "gentler controller, or get better data: record for longer, with a larger random signal added to each input, "
+        "or give Identify more `steps` or a larger `sigma`."
     ),
     Status.GAMMA_TOO_SMALL: (
         "No controller keeps the gain from the disturbance to the cost below `gamma`. Raise `gamma`, or lower a "
@@ -167,17 +181,18 @@ _MESSAGES = {
     Status.BAD_SETTINGS: "A count or a scale of the method is zero, negative or not finite. Make it positive.",
     Status.NON_FINITE_MATRIX: "A matrix holds NaN or infinity. Replace those entries.",
     Status.BAD_WEIGHTS: (
-        "The weights do not form a valid cost. Make [[Q, S], [S', R]] and the terminal cost symmetric "
-        "positive semidefinite, and give a cost in R to any input that moves no weighted state."
+        "The weights do not form a valid cost. Make [[Q, S], [S', R]], the terminal cost and any `covariance` "
+        "symmetric positive semidefinite, and any `gamma` positive. Give a cost in R to any input that moves no "
+        "weighted state."
     ),
     Status.NOT_STABILIZABLE: (
         "No gain stabilises (A, B): the input does not reach an unstable mode. Add an input that does. If "
         f"one reaches it only faintly, {_FLOAT64}."
     ),
     Status.NO_STABILIZING_SOLUTION: (
-        "The Riccati equation has no stabilising solution: the cost does not see a mode on the unit circle. "
-        f"Give that mode weight in Q. If it has a faint one, {_FLOAT64}. If the mode may drift, as a robot's "
-        "place on the floor may, the gain that Identify returns can still be used."
+        "The Riccati equation has no stabilising solution: the cost does not see a mode on the unit circle, or no "
+        f"input reaches it. Give that mode weight in Q, and an input. If it has faint ones, {_FLOAT64}. If the mode "
+        "may drift, as a robot's place on the floor may, the gain that Identify returns can still be used."
     ),
 }
 

@@ -20,7 +20,7 @@ from rhpg_jax._methods.identify.fitting.regression import Fit
 from rhpg_jax._methods.identify.plan import IdentifyPlan
 from rhpg_jax._methods.identify.status_rules import Evidence, has_gain
 from rhpg_jax._methods.identify.tuning import TUNING
-from rhpg_jax._numerics.linalg import all_finite, matmul, norm, quadratic_form
+from rhpg_jax._numerics.linalg import all_finite, growth_rate, matmul, norm, quadratic_form
 
 
 class Request(NamedTuple):
@@ -87,6 +87,7 @@ def estimate(
         is_nonlinear=norm(parts.nonlinearity) > norm(parts.chance()),
         late_effect=_late_effect(plan, data, optimum, experiment.sigma, units),
         unstable_in_mean_square=_is_unstable_in_mean_square(plan, optimum, of_products, units),
+        may_be_unstabilizable=_may_be_unstabilizable(plan, optimum),
     )
     gain = about_origin(plan, optimum.gain, data.centre)
     return Estimate(
@@ -162,6 +163,12 @@ def _late_effect(plan: IdentifyPlan, data: Data, optimum: Design, sigma: Array, 
     # Without noise the whole of the earlier inputs may serve, and not only their random part. That takes fewer steps.
     immediate = norm(B * inputs[None] / states[:, None])
     return jnp.fmax(effect, data.explained_by_earlier_inputs(plan, states) / immediate)
+
+
+def _may_be_unstabilizable(plan: IdentifyPlan, optimum: Design) -> Array:
+    if plan.problem.linear:  # it was checked before the run
+        return jnp.array(False)
+    return growth_rate(optimum.model.A) > plan.discount
 
 
 def _is_unstable_in_mean_square(

@@ -7,7 +7,7 @@ from jax import Array
 
 from rhpg_jax._core.pytree import select
 from rhpg_jax._methods.identify.phases import Phase
-from rhpg_jax._methods.identify.status_rules import Evidence, has_gain, shows_a_hidden_state, status_of
+from rhpg_jax._methods.identify.status_rules import Evidence, has_gain, is_determined, shows_a_hidden_state, status_of
 from rhpg_jax._status import Status
 
 
@@ -40,6 +40,10 @@ class Findings(NamedTuple):
         was_nearer = (was_local | (phase == Phase.RESCALING.value)) & ~evidence.noisy
         nearer_was_better = self.nearer_was_better | (was_nearer & is_better & jnp.isfinite(earlier.relative_error))
         status = status_of(evidence._replace(is_nonlinear=evidence.is_nonlinear | nearer_was_better))
+        # A cost without a minimum leads to wild gains, under which it can no longer be fitted.
+        status = jnp.where(
+            (earlier.status == Status.NOT_CONVEX.value) & ~is_determined(evidence), earlier.status, status
+        )
         found = Candidate(jnp.where(has_gain(evidence), gain, earlier.gain), error, relative_error, status)
         return Findings(
             newest=select(was_local & ~is_better, earlier, found),

@@ -26,6 +26,7 @@ class Evidence(NamedTuple):
     is_nonlinear: Array  # higher-order terms move the gain more than chance does
     late_effect: Array  # of the inputs; see `instruments`
     unstable_in_mean_square: Array
+    may_be_unstabilizable: Array  # the fitted plant grows by itself, and nothing has checked that an input reaches it
 
 
 def is_determined(evidence: Evidence) -> Array:
@@ -34,6 +35,11 @@ def is_determined(evidence: Evidence) -> Array:
 
 def has_gain(evidence: Evidence) -> Array:
     return is_determined(evidence) & (evidence.riccati_status == 0)
+
+
+def gain_is_arbitrary(evidence: Evidence) -> Array:
+    """Its error is as large as itself, as when it divides by a fitted B that is only noise or rounding."""
+    return ~(evidence.relative_error < 1)
 
 
 def is_inaccurate(evidence: Evidence) -> Array:
@@ -63,7 +69,7 @@ def too_few_steps_to_fit(evidence: Evidence) -> Array:
 
 
 def cost_has_no_minimum(evidence: Evidence) -> Array:
-    return is_inaccurate(evidence) & evidence.cost_has_no_minimum
+    return is_determined(evidence) & is_inaccurate(evidence) & evidence.cost_has_no_minimum
 
 
 def riccati_equation_failed(evidence: Evidence) -> Array:
@@ -72,12 +78,17 @@ def riccati_equation_failed(evidence: Evidence) -> Array:
     return (evidence.riccati_status != 0) & (~evidence.noisy | has_no_saddle)
 
 
+def input_is_lost_in_rounding(evidence: Evidence) -> Array:
+    """The fitted B is never exactly 0, so the Riccati equation has a solution even where the true one has none."""
+    return evidence.may_be_unstabilizable & ~evidence.noisy & evidence.only_rounding & gain_is_arbitrary(evidence)
+
+
 def rounding_is_too_large(evidence: Evidence) -> Array:
     return is_inaccurate(evidence) & evidence.only_rounding
 
 
 def plant_is_random(evidence: Evidence) -> Array:
-    return has_gain(evidence) & evidence.unstable_in_mean_square
+    return has_gain(evidence) & ~gain_is_arbitrary(evidence) & evidence.unstable_in_mean_square
 
 
 def plant_is_nonlinear(evidence: Evidence) -> Array:
@@ -100,11 +111,12 @@ def a_mode_is_on_the_unit_circle(evidence: Evidence) -> Array:
 RULES: tuple[tuple[Callable[[Evidence], Array], Status | None], ...] = (
     (shows_a_hidden_state, Status.HIDDEN_STATE),
     (plant_is_random, Status.RANDOM_PLANT),
+    (cost_has_no_minimum, Status.NOT_CONVEX),  # it gives no gain, so an unstable plant also leaves its range
     (episodes_ended_early, Status.ENDED_EARLY),
     (states_stay_in_a_subspace, Status.DEGENERATE_X0),
     (too_few_steps_to_fit, Status.INACCURATE),
-    (cost_has_no_minimum, Status.NOT_CONVEX),
     (riccati_equation_failed, None),
+    (input_is_lost_in_rounding, Status.NOT_STABILIZABLE),
     (rounding_is_too_large, Status.LOW_PRECISION),
     (plant_is_nonlinear, Status.NOT_QUADRATIC),
     (a_faint_hidden_state_spoils_the_fit, Status.HIDDEN_STATE),

@@ -24,6 +24,7 @@ GOOD = {
     "is_nonlinear": False,
     "late_effect": 0.0,
     "unstable_in_mean_square": False,
+    "may_be_unstabilizable": False,
 }
 ROUGH = {"relative_error": 0.1}
 
@@ -49,6 +50,12 @@ CASES = [
     ("cost_has_no_minimum", {"cost_has_no_minimum": True, "riccati_status": Status.NOT_STABILIZABLE}),
     ("riccati_equation_failed", {"riccati_status": Status.NOT_STABILIZABLE}),
     ("riccati_equation_failed", {"riccati_status": Status.GAMMA_TOO_SMALL, "noisy": True}),
+    ("cost_has_no_minimum", {"cost_has_no_minimum": True, "usable_share": 0.2, **ROUGH}),
+    ("input_is_lost_in_rounding", {"may_be_unstabilizable": True, "only_rounding": True, "relative_error": 5.0}),
+    ("input_is_lost_in_rounding", {"may_be_unstabilizable": True, "only_rounding": True, "relative_error": np.nan}),
+    ("rounding_is_too_large", {"may_be_unstabilizable": True, "only_rounding": True, **ROUGH}),
+    ("rounding_is_too_large", {"only_rounding": True, "relative_error": 5.0}),
+    ("is_inaccurate", {"noisy": True, "unstable_in_mean_square": True, "relative_error": 5.0}),
     ("rounding_is_too_large", {"only_rounding": True, "late_effect": 0.3, **ROUGH}),
     ("plant_is_nonlinear", {"is_nonlinear": True, "late_effect": 0.02, **ROUGH}),
     ("a_faint_hidden_state_spoils_the_fit", {"late_effect": 0.02, **ROUGH}),
@@ -119,3 +126,10 @@ def test_a_hidden_state_stays_the_cause_of_a_later_failure():
     shown = Phase.SCALING, {"late_effect": 1.0, "relative_error": 5.0}
     assert conclusion(shown, (Phase.REFINING, ROUGH)) == (2, Status.HIDDEN_STATE)
     assert conclusion(shown, (Phase.REFINING, {})) == (2, Status.OK)
+
+
+def test_a_round_that_fits_nothing_does_not_hide_a_cost_without_a_minimum():
+    gain, phase = np.ones((1, 1), np.float32), np.int32(Phase.SCALING.value)
+    concave = Findings.none(gain).after(phase, gain, gain, evidence(cost_has_no_minimum=True, **ROUGH))
+    assert concave.after(phase, gain, gain, evidence(cost_determined=False)).newest.status == Status.NOT_CONVEX
+    assert concave.after(phase, gain, gain, evidence()).newest.status == Status.OK

@@ -26,7 +26,7 @@ import gymnasium, jax, rhpg_jax as rhpg
 problem = rhpg.from_gymnasium(gymnasium.make("InvertedPendulum-v5"), cost=lambda x, u: x @ x + u @ u)
 rhpg.solve(problem, rhpg.Identify(), jax.random.key(0))
 """
-_LEAST_SQUARES = "LeastSquares(queries=5000)"
+_ONE_POINT, _LEAST_SQUARES = "OnePoint(20_000)", "LeastSquares(queries=5000)"  # with default settings; C has neither
 _CALLS_IN_A_ROUND = 3  # of a workload, which is short
 
 
@@ -80,9 +80,9 @@ def measure_rates(releases: list[Path], rounds: int) -> Table:
     spawn, rates = multiprocessing.get_context("spawn"), {}
     with contextlib.ExitStack() as stack:
         workers = [stack.enter_context(ProcessPoolExecutor(1, spawn, _import_release, (one,))) for one in releases]
-        for name in [*(work.name for work in all_workloads()), _LEAST_SQUARES]:
+        for name in [*(work.name for work in all_workloads()), _ONE_POINT, _LEAST_SQUARES]:
             contenders = [(worker, False) for worker in workers]
-            if name != _LEAST_SQUARES and shutil.which("cc"):
+            if name not in (_ONE_POINT, _LEAST_SQUARES) and shutil.which("cc"):
                 contenders.append((workers[0], True))
             for compiling in [worker.submit(_rate, name, in_c) for worker, in_c in contenders]:
                 compiling.result()
@@ -122,8 +122,9 @@ def _prepare(name: str, in_c: bool) -> Callable[[], float]:
     from benchmarks.peers import vectorized_c
     from benchmarks.workloads import all_workloads, solve_call
 
-    if name == _LEAST_SQUARES:
-        problem, method = rhpg.load_plant("two-state", process_noise=0.1), rhpg.LeastSquares(queries=5000)
+    if name in (_ONE_POINT, _LEAST_SQUARES):
+        problem = rhpg.load_plant("two-state", process_noise=None if name == _ONE_POINT else 0.1)
+        method = rhpg.OnePoint(20_000) if name == _ONE_POINT else rhpg.LeastSquares(queries=5000)
         return lambda: float(rhpg.solve(problem, method, jax.random.key(0), horizon=5, runs=300).queries.sum())
     (work,) = (work for work in all_workloads() if work.name == name)
     learn = vectorized_c.prepare(work) if in_c else solve_call(work)

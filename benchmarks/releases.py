@@ -120,14 +120,14 @@ def _prepare(name: str, in_c: bool) -> Callable[[], float]:
 
     import rhpg_jax as rhpg
     from benchmarks.peers import vectorized_c
-    from benchmarks.workloads import all_workloads, solve_call
+    from benchmarks.workloads import all_workloads, prepare_solve
 
     if name in (_ONE_POINT, _LEAST_SQUARES):
         problem = rhpg.load_plant("two-state", process_noise=None if name == _ONE_POINT else 0.1)
         method = rhpg.OnePoint(20_000) if name == _ONE_POINT else rhpg.LeastSquares(queries=5000)
         return lambda: float(rhpg.solve(problem, method, jax.random.key(0), horizon=5, runs=300).queries.sum())
     (work,) = (work for work in all_workloads() if work.name == name)
-    learn = vectorized_c.prepare(work) if in_c else solve_call(work)
+    learn = vectorized_c.prepare(work) if in_c else prepare_solve(work)
     return lambda: len(jax.block_until_ready(learn())) * work.horizon * work.steps
 
 

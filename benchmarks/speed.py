@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.peers import numpy_loops, plain_jax, vectorized_c
 from benchmarks.timing.processes import CAN_PIN, process_on_one_core
-from benchmarks.workloads import Workload, all_workloads, solve_call
+from benchmarks.workloads import Workload, all_workloads, prepare_solve
 from rhpg_jax._cli.commands.benchmark import timed
 from rhpg_jax._cli.devices import one_cpu_device_per_core
 from rhpg_jax._cli.tables import table
@@ -24,9 +24,9 @@ _prepared: dict[str, Callable[[], AnyArray]] = {}  # by workload, so that a pinn
 
 def contenders() -> dict[str, Callable[[Workload], Callable[[], AnyArray]]]:
     found: dict[str, Callable[[Workload], Callable[[], AnyArray]]] = {
-        "rhpg_jax": solve_call,
-        "rhpg_jax, one device": functools.partial(solve_call, devices=jax.devices()[:1]),
-        "rhpg_jax, kernel=False": functools.partial(solve_call, kernel=False),
+        "rhpg_jax": prepare_solve,
+        "rhpg_jax, one device": functools.partial(prepare_solve, devices=jax.devices()[:1]),
+        "rhpg_jax, kernel=False": functools.partial(prepare_solve, kernel=False),
         "NumPy, one run at a time": functools.partial(numpy_loops.prepare, batched=False),
         "NumPy, batched": numpy_loops.prepare,
         "plain JAX": plain_jax.prepare,
@@ -49,7 +49,7 @@ def disagreement(ours: np.ndarray, theirs: np.ndarray) -> float:
 
 def time_in_this_process(work: Workload) -> float:
     if work.name not in _prepared:
-        _prepared[work.name] = solve_call(work)
+        _prepared[work.name] = prepare_solve(work)
     return timed(_prepared[work.name])
 
 

@@ -54,7 +54,7 @@ def workload(name: str, problem: rhpg.LQR, horizon: int, steps: int) -> Workload
     return Workload(name, A, B, Q, R, terminal, horizon, steps, float(sigma), float(rate), float(theta))
 
 
-def solve_call(work: Workload, **options: Any) -> Callable[[], jax.Array]:
+def prepare_solve(work: Workload, **options: Any) -> Callable[[], jax.Array]:
     """A call of the public `solve`, which returns the gains."""
     problem = rhpg.LQR(work.A, work.B, work.Q, work.R, terminal=work.terminal, rollout=work.stepwise)
     method = rhpg.OnePoint(work.steps, work.sigma, optax.sgd(lambda i: work.rate / (i + work.theta)))

@@ -15,7 +15,7 @@ from unittest import mock
 
 import jax
 
-from benchmarks.workloads import Workload, all_workloads, solve_call
+from benchmarks.workloads import Workload, all_workloads, prepare_solve
 from rhpg_jax._cli.tables import table
 from rhpg_jax._kernel.backends import cpu, gpu
 from rhpg_jax._kernel.drivers import Task
@@ -43,7 +43,7 @@ class Step(NamedTuple):
 def task_of(work: Workload) -> Task:
     """What the solver hands to a backend."""
     with mock.patch.object(cpu, "call", wraps=cpu.call) as call:
-        jax.jit(solve_call(work, devices=jax.devices()[:1], lanes=work.runs)).lower()
+        jax.jit(prepare_solve(work, devices=jax.devices()[:1], lanes=work.runs)).lower()
     return call.call_args.args[0]
 
 

@@ -4,6 +4,7 @@ python -m benchmarks.hidden_states [--runs 4] [--steps 50000] [--mat FOLDER]
 """
 
 import argparse
+import sys
 from pathlib import Path
 from typing import NamedTuple
 
@@ -109,6 +110,7 @@ def main() -> None:
         result = rhpg.solve(plant.problem(), method, jax.random.key(0), runs=arguments.runs)
         excess = excess_costs(plant, result)
         rows.append([name, f"{result.ok.sum()} of {arguments.runs}", f"{np.median(excess):.2%}", f"{excess.max():.2%}"])
+        print(*rows[-1], file=sys.stderr, flush=True)
     print(table([["Plant", "OK", "Median excess", "Largest"], *rows]))
 
 

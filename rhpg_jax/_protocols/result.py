@@ -223,6 +223,8 @@ def _describe(code: int, stabilizes: bool, dropped: int, any_gain: bool) -> str:
         return message
     if not any_gain:
         return f"{message} No gain of the run stabilises the plant, so K is 0."
+    if code == Status.NO_STABILIZING_SOLUTION and not (stabilizes or dropped):
+        return f"{message} No gain can pass the stability check while that mode remains, so try K on the plant."
     which = f"the gain of {dropped} stage{'s' * (dropped > 1)} before the last" if dropped else "the last gain"
     return f"{message} K is {which}, which {'passed' if stabilizes else 'has not passed'} the stability check."
 

@@ -123,6 +123,13 @@ def compare(old: Estimate, new: Estimate, fit: Fit) -> Change:
     )
 
 
+def has_cost_fallen(old: Estimate, new: Estimate, fit: Fit) -> Array:
+    """Whether the mean cost has, by more than its standard error."""
+    k = len(new.state_errors)
+    shift = total((new.cost_matrix - old.cost_matrix)[:k, :k] * fit.scatter[:k, :k])
+    return shift < -jnp.hypot(new.value_error, old.value_error)
+
+
 def significant_shift(old: Estimate, new: Estimate, errors: float = 1.0) -> Array:
     """(m, n) the size of each entry's change, less what that many of its standard errors explain."""
     return jnp.sqrt(jnp.maximum((new.gain - old.gain) ** 2 - errors**2 * (new.error**2 + old.error**2), 0))

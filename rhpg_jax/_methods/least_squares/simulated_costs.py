@@ -1,8 +1,9 @@
 """Least squares on a simulator, with no budget. Its costs are nearly quadratic, and its steps are costly and limited.
 
 The search for the horizon is that of `exact_costs`: grow until little changes, jump, and stop if that still holds.
-It adds three things.
+It adds four things.
 
+- The horizon waits while the gain is still improving, which saves steps.
 - A stage whose fit cannot be used is dropped, and the rollouts are halved.
 - Once rollouts fill `max_steps`, they are bootstrapped (see `terminal_cost`), and there is no room for a jump.
 - If the converged gain's error bar is a little too wide, one more stage averages many blocks.
@@ -69,6 +70,7 @@ class Evidence(NamedTuple):
     search: Search  # of the stage that has just ended
     attempt: Attempt
     change: Array  # the significant one, from the reference
+    cost_fell: Array
     comparable: Array  # see `horizon.is_comparable`
     bootstrapped: Array
     gain_stands: Array  # see `_gain_stands`
@@ -88,6 +90,11 @@ def needs_averaging(evidence: Evidence) -> Array:
 
 def is_too_soon(evidence: Evidence) -> Array:
     return ~evidence.comparable
+
+
+def is_improving(evidence: Evidence) -> Array:
+    """While the cost falls it is the gain that is getting better, which takes no longer rollouts."""
+    return evidence.cost_fell & ~evidence.bootstrapped & (evidence.search.horizon > tuning.IMPROVING_HORIZON)
 
 
 def same_hold(evidence: Evidence) -> Hold:
@@ -125,6 +132,7 @@ TRANSITIONS: tuple[Transition[Evidence], ...] = (
     Transition(SEARCHING,       is_too_soon,     None,    same_hold),
     Transition([GROW],          is_small,        JUMP,    jump),
     Transition([JUMP, CONFIRM], is_small,        CONFIRM, double_the_horizon),
+    Transition(SEARCHING,       is_improving,    GROW,    same_horizon),
     Transition(SEARCHING,       is_slow,         GROW,    grow_fast),
     Transition(SEARCHING,       always,          GROW,    double),
 )
@@ -145,6 +153,7 @@ def decide_at_open_horizon(
         before,
         status_rules.assess_attempt(memory, result, stage),
         change.significant,
+        cost_fell=estimate.has_cost_fallen(before.reference, result.estimate, result.data.fit),
         comparable=horizon.is_comparable(before, problem),
         bootstrapped=horizon.is_bootstrapped(before.hold, problem),
         gain_stands=_gain_stands(memory, result, problem, settings.tolerance),

@@ -91,6 +91,9 @@ NOISY_JUMP = 16.0
 FAST_GROWTH, SIMULATED_FAST_GROWTH = 8.0, 4.0
 # ... which is where a stage's change is still above this share of the one before.
 SLOW_PROGRESS = 0.6
+# Beyond this many steps of a simulator, a falling cost shows a gain that is still improving, and longer rollouts can
+# wait. Without this, an upright pendulum takes over twice the steps.
+IMPROVING_HORIZON = 8
 # A cost that keeps growing need not matter, if the gain would stay within `tolerance` for this many times as long.
 # Without this, a slow mode that the gain ignores makes a good run TOO_SHORT.
 PATIENCE = 100.0

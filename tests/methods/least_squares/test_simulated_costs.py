@@ -13,13 +13,14 @@ pytestmark = pytest.mark.usefixtures("in_numpy")
 def evidence(phase, **changes):
     """By default of a sound stage, whose gain and cost have clearly changed."""
     parts = {"search": search(phase, **changes), "attempt": attempt(**changes), "change": 0.1}
-    room = {"comparable": True, "bootstrapped": False, "gain_stands": False, "blocks_needed": 1}
+    room = {"cost_fell": False, "comparable": True, "bootstrapped": False, "gain_stands": False, "blocks_needed": 1}
     return record(Evidence, parts | room, changes)
 
 
 CASES = [  # the phase, what the stage showed, the next phase, the next hold
     (GROW, {}, GROW, (62, False)),
     (GROW, {"last_change": 0.11}, GROW, (125, False)),
+    (GROW, {"cost_fell": True}, GROW, (31, True)),
     (GROW, {"change": 0.0}, JUMP, (64 * 31, False)),
     (JUMP, {}, GROW, (62, False)),
     (JUMP, {"change": 1e-5}, CONFIRM, (32, False)),

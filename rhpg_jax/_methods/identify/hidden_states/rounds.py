@@ -17,7 +17,7 @@ from rhpg_jax._lti.lqg import Integral
 from rhpg_jax._methods.identify.hidden_states import status_rules
 from rhpg_jax._methods.identify.hidden_states.cost import tells_only_totals
 from rhpg_jax._methods.identify.hidden_states.design import Fitted, design_lqg, fit_plant
-from rhpg_jax._methods.identify.hidden_states.episodes import Record, Round, has_failed, read_episodes
+from rhpg_jax._methods.identify.hidden_states.episodes import Episode, Record, Round, has_failed, read_episodes
 from rhpg_jax._methods.identify.hidden_states.input_scale import Scales
 from rhpg_jax._methods.identify.hidden_states.loop import Loop, close_loop, largest_outputs, mean_cost
 from rhpg_jax._methods.identify.hidden_states.padding import padded_design
@@ -94,7 +94,8 @@ def _prepare_next_round(
     length = longest if validates else next_length(int(round.length), usable, lasted, min(longest, plan.longest))
     round = round._replace(until=np.array(until), length=np.array(length), validates=np.array(validates))
     try:
-        fitted = fit_plant(episodes, plan.order, plan.max_order)
+        is_rough = not (plan.problem.linear or round.first_row > 0 or validates)
+        fitted = fit_plant(blurred(episodes) if is_rough else episodes, plan.order, plan.max_order)
         optimum = design_lqg(fitted.estimate.model, fitted, integral, plan.problem.noisy)
     except ValueError:  # as are NumPy's errors of linear algebra; more steps, or longer episodes, may do
         return round._replace(range=round.range * (1 if lasted else TUNING.range_growth)), design
@@ -103,6 +104,15 @@ def _prepare_next_round(
         round = round._replace(sigma=next_sigma(fitted, loop, round, integral))
     round = round._replace(range=next_range(fitted, loop, round))
     return round, padded_design(optimum.model, optimum.regulator, plan.max_order)
+
+
+def blurred(episodes: list[Episode]) -> list[Episode]:
+    """With a little sensor noise, for the first fits of a plant that may be nonlinear.
+
+    While such a plant runs away, x^2 grows like a further mode that no input can hold. Noise hides it from the fit.
+    """
+    rng, size = np.random.default_rng(0), TUNING.blur * np.vstack([episode.y for episode in episodes]).std(axis=0)
+    return [episode._replace(y=episode.y + size * rng.normal(size=episode.y.shape)) for episode in episodes]
 
 
 def has_lasted(usable_steps: int, episodes: int, length: int) -> bool:

@@ -65,6 +65,9 @@ class Tuning:
     # ... but a poor model may widen it by no more than this in a round.
     range_growth: float = 4.0
 
+    # Until a plant that may be nonlinear has been held, its fits ignore what is below this share of the outputs.
+    blur: float = 0.02
+
     # The random inputs.
 
     # The first try is small where the plant may be nonlinear.

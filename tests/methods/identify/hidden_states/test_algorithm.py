@@ -136,3 +136,23 @@ def test_an_unstable_mode_that_no_output_shows_is_named():
     result = rhpg.solve(rhpg.OutputFeedback(plant, [[1.0, 0]]), rhpg.Identify(10_000, order="auto"), KEY)
     assert result.status == rhpg.Status.HIDDEN_MODE
     assert not result.stabilizes
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [0.001, 0.03])
+def test_a_nonlinear_plant_that_runs_away_is_held(width):
+    def episode(policy, steps, seed):
+        x, costs = width * np.random.default_rng(seed).normal(size=1), []
+        for _ in range(steps):
+            u = policy(x)
+            costs.append(x @ x + u @ u)
+            x = np.clip(1.2 * x + 0.5 * x**2 + u, -10, 10)
+        return costs
+
+    result = rhpg.solve(rhpg.PythonSimulator(episode, states=1, inputs=1), rhpg.Identify(order="auto"), KEY)
+    x, memory, cost = np.full(1, width), result.controller.reset(), 0
+    for _ in range(50):
+        memory, u = result.controller.step(memory, x)
+        x, cost = 1.2 * x + u, cost + x @ x + u @ u
+    assert result.ok
+    assert cost < 1.05 * width**2 * scipy_optimum(*np.reshape([1.2, 1, 1, 1], (4, 1, 1)))[1][0, 0]

@@ -83,7 +83,7 @@ def _prepare_next_round(
     stops = int(round.stops) + bool(has_failed(record, round))
     may_stop = stops < TUNING.retries and record.rows > TUNING.mature_rows
     round = round._replace(may_stop=np.array(may_stop), stops=np.array(stops))
-    is_held = lasted and design.gain.any() and round.length >= min(2 * TUNING.first_length, plan.longest)
+    is_held = lasted and design.gain.any() and round.length >= min(TUNING.first_length, plan.longest)
     if is_held and round.first_row == 0 and not plan.problem.linear:
         # The steps before the plant was first held reach furthest from where it is linear.
         round = round._replace(first_row=record.rows - record.round_rows)
@@ -100,8 +100,9 @@ def _prepare_next_round(
     except ValueError:  # as are NumPy's errors of linear algebra; more steps, or longer episodes, may do
         return round._replace(range=round.range * (1 if lasted else TUNING.range_growth)), design
     loop = close_loop(fitted.estimate.model, optimum.law)
-    if plan.tunes_sigma:
-        round = round._replace(sigma=next_sigma(fitted, loop, round, integral))
+    if plan.tunes_sigma and is_held:  # until then, what the model takes for noise may be a nonlinearity
+        sigma = next_sigma(fitted, loop, round, integral) if plan.problem.noisy else round.least_sigma
+        round = round._replace(sigma=sigma)
     round = round._replace(range=next_range(fitted, loop, round))
     return round, padded_design(optimum.model, optimum.regulator, plan.max_order)
 

@@ -30,6 +30,7 @@ class ConstantCost(NamedTuple):
     level: Array
     steps: Array  # of the rollouts that had it
     per_step: Array  # what each further step adds
+    per_step_change: Array  # from the stage before
     deviation: Array  # the standard deviation of one cost
 
 
@@ -68,7 +69,7 @@ def first_memory(design: Design, spread: Array) -> Memory:
         search=start_search(design.problem),
         lost_saddle=jnp.array(False),
         fit=design.blank(),
-        constant_cost=ConstantCost(zero, zero, zero, zero),
+        constant_cost=ConstantCost(zero, zero, zero, zero, zero),
         step_cost=jnp.zeros((m + n, m + n), dtype),
         excess_cost=jnp.zeros(n, dtype),
         dropped_stages=none,

@@ -70,10 +70,16 @@ def constant_cost_after(memory: Memory, result: StageResult, stage: LeastSquares
     level = fitted + cost_offset(memory, stage) * steps
     has_slope = (steps != before.steps) & has_clear_constant(fit)
     per_step = jnp.where(has_slope, (level - before.level) / (steps - before.steps), before.per_step)
-    return select(result.usable, ConstantCost(level, steps, per_step, fit.residual), before)
+    after = ConstantCost(level, steps, per_step, jnp.abs(per_step - before.per_step), fit.residual)
+    return select(result.usable, after, before)
 
 
 def highest_constant_cost(constant: ConstantCost, steps: Array) -> Array:
-    """What it may come to in a rollout of `steps` steps, if it grows in proportion."""
+    """What it may come to in a rollout of `steps` steps, if it grows in proportion or along its latest slope.
+
+    The slope matters where an offset makes the plant drift, and the cost grows faster than the steps.
+    """
     highest_so_far = jnp.abs(constant.level) + tuning.FORECAST_ERRORS * constant.deviation
-    return highest_so_far * jnp.maximum(steps / constant.steps, 1)
+    steepest = constant.per_step + tuning.FORECAST_ERRORS * constant.per_step_change
+    along_slope = highest_so_far + steepest * (steps - constant.steps)
+    return jnp.maximum(highest_so_far * jnp.maximum(steps / constant.steps, 1), along_slope)

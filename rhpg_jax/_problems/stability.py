@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from rhpg_jax._core.types import PyTree
 from rhpg_jax._numerics.linalg import growth_rate, steps_to_rest
@@ -76,24 +76,16 @@ class Watched(Problem):
     def _play_check(
         self, gain: Array, stream: RandomStream, excitation: Array, steps: Array
     ) -> tuple[Observed, Observed]:
-        """The episodes under the gain alone, and then the first of them again with a multiple of `excitation` added.
+        """The episodes under the gain alone, and then the first of them again with a multiple of `excitation`."""
+        free_count = self._description.check_episodes - len(excitation)
 
-        The two rounds are turns of one loop, so that the plant is compiled once. Episodes of no steps pad the smaller.
-        """
-        excited_count = len(excitation)
-        free_count = self._description.check_episodes - excited_count
-        numbers = np.arange(max(free_count, excited_count), dtype=np.int32)
-        episodes = jax.vmap(lambda number: self._draw(stream.at(0, number)))(numbers % free_count)
-        excitation = jnp.pad(excitation, ((0, len(numbers) - excited_count), (0, 0), (0, 0)))
+        def play(offsets: Array) -> Observed:
+            numbers = np.arange(len(offsets), dtype=np.int32) % free_count
+            episodes = jax.vmap(lambda number: self._draw(stream.at(0, number)))(numbers)
+            return jax.vmap(self._watch, (0, None, 0, None))(episodes, gain, offsets, steps)
 
-        def play(size: Array, count: Array) -> tuple[Array, Observed]:
-            offsets, lengths = size[None, None] * excitation, jnp.where(numbers < count, steps, 0)
-            played = jax.vmap(self._watch, (0, None, 0, 0))(episodes, gain, offsets, lengths)
-            return _excitation_size(played), played
-
-        _, rounds = lax.scan(play, jnp.zeros(self.m, self.dtype), jnp.array([free_count, excited_count], np.int32))
-        free = jax.tree.map(lambda leaf: leaf[0, :free_count], rounds)
-        return free, jax.tree.map(lambda leaf: leaf[1, :excited_count], rounds)
+        free = play(jnp.zeros((free_count, *excitation.shape[1:]), self.dtype))
+        return free, play(_excitation_size(free)[None, None] * excitation)
 
 
 def _before_end(played: Observed) -> Array:

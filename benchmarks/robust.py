@@ -57,10 +57,10 @@ def randomised() -> rhpg.Simulator:
 
 
 def learn() -> dict[str, rhpg.Result]:
-    """Every method has its defaults. The disturbance is a torque, and gamma is found."""
+    """A batch lets the rare heavy pendulums count in each step. The disturbance is a torque, and gamma is found."""
     return {
         "nominal": rhpg.solve(nominal(), rhpg.LeastSquares(), KEY),
-        "randomised": rhpg.solve(randomised(), rhpg.DiscountAnnealing(), KEY),
+        "randomised": rhpg.solve(randomised(), rhpg.DiscountAnnealing(1500, rollout=250, batch=32), KEY),
         "worst-case": rhpg.solve(rhpg.WorstCase(nominal(), G=[DT**2, DT]), rhpg.LeastSquares(), KEY),
     }
 
@@ -112,7 +112,7 @@ def main() -> None:
     print("| Gain | K | Status | Queries | Share held | Cost on the nominal pendulum |\n|---|---|---|---|---|---|")
     for name, result in results.items():
         share, at_nominal = try_out(result.K, family(40))[0].mean(), try_out(result.K, family(1))[1].item()
-        gain, status = np.round(result.K[0], 1).tolist(), rhpg.Status(int(result.status)).name
+        gain, status = np.round(np.asarray(result.K[0]), 1).tolist(), rhpg.Status(int(result.status)).name
         print(f"| {name} | {gain} | `{status}` | {result.queries:,} | {share:.1%} | {at_nominal:.1f} |")
     save_figure(picture(results), Path(sys.argv[1] if sys.argv[1:] else "docs/figures") / "robust.png", overwrite=True)
 

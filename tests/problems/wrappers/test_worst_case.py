@@ -152,7 +152,7 @@ def test_bad_input_names_the_cause(call, complaint):
 @pytest.mark.slow
 def test_the_recipe_for_a_family_of_pendulums():
     results, family = robust.learn(), robust.family(12)
-    assert all(result.ok for result in results.values())
+    assert {name: result.message for name, result in results.items() if not result.ok} == {}
     held = {name: robust.try_out(result.K, family)[0] for name, result in results.items()}
     # A gain on the angle of less than m g l loses to gravity.
     too_heavy = robust.GRAVITY * family.prod(axis=-1) > results["nominal"].K[0, 0]

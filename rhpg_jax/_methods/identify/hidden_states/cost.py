@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rhpg_jax._identification.varx import compress
 from rhpg_jax._methods.identify.hidden_states.episodes import Episode
 from rhpg_jax._methods.identify.hidden_states.tuning import TUNING
+from rhpg_jax._methods.identify.quadratic import products, weight
 
 
 class Predicted(NamedTuple):
@@ -38,66 +40,84 @@ def fit_cost(episodes: list[Episode], predicted: list[Predicted]) -> CostFit:
         for signal, seen in zip(signals, predicted, strict=True)
     ]
     costs = [episode.costs for episode in episodes]
+    size, (n, p) = len(mean), (predicted[0].states.shape[1], innovations.shape[1])
     if tells_only_totals(episodes):
         quadratic, residuals = _regress_totals(regressors, costs), []
     else:
-        quadratic = _regress_steps(regressors, costs)
+        quadratic = _convex_along(*_regress_steps(regressors, costs), size)
         residuals = [cost - ((z @ quadratic) * z).sum(axis=1) for z, cost in zip(regressors, costs, strict=True)]
 
-    size, (n, p) = len(mean), (predicted[0].states.shape[1], innovations.shape[1])
-    convex, is_concave = _without_negative_curvature(quadratic[: size + 1, : size + 1])
+    convex = _without_negative_curvature(quadratic[: size + 1, : size + 1], size)
     whitened = np.block([[whitener, -(whitener @ mean)[:, None]], [np.zeros(size), 1]])
     whitened = np.insert(whitened, [n] * p, 0, axis=1)  # y has no weight of its own
     spread = float(np.nanstd(np.concatenate(costs)))
     explains_most = not residuals or np.concatenate(residuals).std() < spread / 2
-    return CostFit(whitened.T @ convex @ whitened, is_concave and bool(explains_most), residuals, spread)
+    is_concave = bool(explains_most) and _is_mainly_concave(quadratic[:size, :size])
+    return CostFit(whitened.T @ convex @ whitened, is_concave, residuals, spread)
 
 
 def tells_only_totals(episodes: list[Episode]) -> bool:
     return any(np.isnan(episode.costs[0]) for episode in episodes)
 
 
-def _regress_steps(regressors: list[np.ndarray], costs: list[np.ndarray]) -> np.ndarray:
-    """The symmetric W for which z'Wz is nearest to each step's cost. Large states err more, and so count less."""
+def _regress_steps(regressors: list[np.ndarray], costs: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The symmetric W for which z'Wz is nearest to each step's cost, and the changes to it that no step would show.
+
+    Large states err more, and so count less.
+    """
     z, targets = np.vstack(regressors)[-TUNING.cost_rows :], np.concatenate(costs)[-TUNING.cost_rows :]
     weights = 1 / np.linalg.norm(z, axis=1)
-    return _symmetric(_least_squares(_products(z) * weights[:, None], targets * weights), z.shape[1])
+    coefficients, null_space = _least_squares(products(z) * weights[:, None], targets * weights)
+    return weight(coefficients), [weight(direction) for direction in null_space]
 
 
 def _regress_totals(regressors: list[np.ndarray], costs: list[np.ndarray]) -> np.ndarray:
     """The same from each episode's total, whose terminal cost is a second quadratic in the last step's z."""
-    products = [_products(z) for z in regressors]
-    rows = np.array([np.concatenate([terms.sum(axis=0), terms[-1]]) for terms in products])
+    rows = np.array([np.concatenate([terms.sum(axis=0), terms[-1]]) for terms in map(products, regressors)])
     weights, totals = 1 / np.linalg.norm(rows, axis=1), np.array([cost[-1] for cost in costs])
-    return _symmetric(_least_squares(rows * weights[:, None], totals * weights), regressors[0].shape[1])
+    coefficients, _ = _least_squares(rows * weights[:, None], totals * weights)
+    return weight(np.split(coefficients, 2)[0])
 
 
-def _least_squares(rows: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def _least_squares(rows: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The solution of least norm (unknowns,), and the directions (k, unknowns) that the rows leave open."""
     told = np.isfinite(targets)
     if told.sum() <= rows.shape[1]:
         raise ValueError(f"The cost has {rows.shape[1]} unknowns, but only {told.sum()} costs were told.")
-    return np.linalg.lstsq(rows[told], targets[told])[0]
+    factor = compress(np.column_stack([rows, targets])[told])
+    left, sizes, directions = np.linalg.svd(factor[:, :-1], full_matrices=False)
+    kept = sizes > TUNING.cost_rank_tolerance * sizes[0]
+    return (factor[:, -1] @ left[:, kept] / sizes[kept]) @ directions[kept], directions[~kept]
 
 
-def _products(z: np.ndarray) -> np.ndarray:
-    left, right = np.triu_indices(z.shape[1])
-    return z[:, left] * z[:, right]
+def _convex_along(quadratic: np.ndarray, open_directions: list[np.ndarray], size: int) -> np.ndarray:
+    """Among the quadratics that fit equally well, one that is convex if any is: by the Douglas-Rachford method."""
+    if not open_directions:
+        return quadratic
+    basis = np.linalg.qr(np.column_stack([direction.ravel() for direction in open_directions]))[0]
+
+    def fitting(guess: np.ndarray) -> np.ndarray:
+        return quadratic + (basis @ (basis.T @ (guess - quadratic).ravel())).reshape(quadratic.shape)
+
+    guess = quadratic
+    for _ in range(TUNING.convexity_iterations):
+        fit = fitting(guess)
+        guess = guess + _without_negative_curvature(2 * fit - guess, size) - fit
+    return fitting(guess)
 
 
-def _symmetric(coefficients: np.ndarray, size: int) -> np.ndarray:
-    """The W (size, size) whose z'Wz has these first coefficients on `_products`."""
-    upper = np.zeros((size, size))
-    upper[np.triu_indices(size)] = coefficients[: size * (size + 1) // 2]
-    return (upper + upper.T) / 2
-
-
-def _without_negative_curvature(quadratic: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The nearest convex quadratic in (z, 1), and whether the given one is mainly concave."""
-    curvatures, directions = np.linalg.eigh(quadratic[:-1, :-1])
+def _without_negative_curvature(quadratic: np.ndarray, size: int) -> np.ndarray:
+    """The nearest quadratic that is convex in its first `size` variables."""
+    curvatures, directions = np.linalg.eigh(quadratic[:size, :size])
     convex = quadratic.copy()
     floor = TUNING.least_curvature * np.abs(curvatures).max()
-    convex[:-1, :-1] = (directions * np.maximum(curvatures, floor)) @ directions.T
-    return convex, bool(-curvatures[0] > curvatures[-1])
+    convex[:size, :size] = (directions * np.maximum(curvatures, floor)) @ directions.T
+    return convex
+
+
+def _is_mainly_concave(curvature: np.ndarray) -> bool:
+    curvatures = np.linalg.eigvalsh(curvature)
+    return bool(-curvatures[0] > curvatures[-1])
 
 
 def _whitener(covariance: np.ndarray) -> np.ndarray:

@@ -34,7 +34,7 @@ class Optimum(NamedTuple):
 
 def fit_plant(episodes: list[Episode], order: int | None, max_order: int) -> Fitted:
     """Raises `ValueError` if the episodes are too few or too short."""
-    settled = [without_start_up(episode) for episode in episodes]
+    settled = without_start_up(episodes)
     estimate = estimate_model([(u, y) for u, y, _ in settled], order or "auto", highest_order=max_order)
     from_start, after_start_up = _predict(estimate, episodes), _predict(estimate, settled)
     cost = fit_cost(*(from_start if tells_only_totals(episodes) else after_start_up))
@@ -43,10 +43,17 @@ def fit_plant(episodes: list[Episode], order: int | None, max_order: int) -> Fit
     return Fitted(estimate, cost, starts, np.atleast_2d(np.cov(states.T)))
 
 
-def without_start_up(episode: Episode) -> Episode:
-    """A reset may fill a delay line in a way that no input could, and the first steps then fit no model of the rest."""
-    spare = (len(episode.u) - TUNING.shortest_length) // 2
-    return Episode(*(rows[min(max(spare, 0), TUNING.start_up_steps) :] for rows in episode))
+def without_start_up(episodes: list[Episode]) -> list[Episode]:
+    """A reset may fill a delay line in a way that no input could, and the first steps then fit no model of the rest.
+
+    All lose as many steps as the episode of a typical step can spare: one start that stayed would need its own states.
+    """
+    if not episodes:
+        return []
+    lengths = [len(episode.u) for episode in episodes]
+    typical = int(np.median(np.repeat(lengths, lengths)))
+    cut = int(np.clip((typical - TUNING.shortest_length) // 2, 0, TUNING.start_up_steps))
+    return [Episode(*(rows[cut:] for rows in episode)) for episode in episodes if len(episode.u) > cut]
 
 
 def _predict(estimate: Estimate, episodes: list[Episode]) -> tuple[list[Episode], list[Predicted]]:

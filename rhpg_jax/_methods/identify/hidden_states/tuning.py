@@ -90,6 +90,11 @@ class Tuning:
 
     # Every direction gets this share of the largest weight, so that the Riccati equation sees every mode.
     least_curvature: float = 1e-7
+    # A state that only a reset stirs, as in a delay line, has collinear products. Directions of the regression below
+    # this share of its largest count as open: it is a hundred times the error of an exact plant's fitted states.
+    cost_rank_tolerance: float = 1e-4
+    # The search along them for a convex cost takes this many steps, which is a few hundredths of a second.
+    convexity_iterations: int = 500
     # Further rows add time but no accuracy to speak of.
     cost_rows: int = 40_000
 

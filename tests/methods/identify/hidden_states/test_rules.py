@@ -10,6 +10,7 @@ from rhpg_jax._controllers.lqg import lqg_controller
 from rhpg_jax._lti.lqg import InnovationModel, Integral, design_regulator, kalman_gain, output_weight
 from rhpg_jax._methods.identify.hidden_states import rounds
 from rhpg_jax._methods.identify.hidden_states.cost import Predicted, fit_cost
+from rhpg_jax._methods.identify.hidden_states.design import without_start_up
 from rhpg_jax._methods.identify.hidden_states.episodes import Episode
 from rhpg_jax._methods.identify.hidden_states.loop import as_compensator, close_loop, mean_cost
 from rhpg_jax._methods.identify.hidden_states.padding import padded_design
@@ -110,3 +111,25 @@ def test_a_padded_law_gives_the_inputs_of_its_controller():
         known = np.concatenate([padded, y, [1]])
         (memory, u), padded = controller.step(memory, y), law.update @ np.append(known, law.output @ known)
         np.testing.assert_allclose(law.output @ known, u, rtol=1e-9)
+
+
+@given(seed=seeds)
+def test_a_state_that_only_the_reset_stirs_leaves_the_cost_of_the_others_right(seed):
+    rng, episodes, predicted = np.random.default_rng(seed), [], []
+    for _ in range(20):
+        x, u = rng.normal(size=(2, 30, 1))
+        stirred = np.eye(30, 2) * x  # each is a copy of x for one step, so its square is its product with x
+        states = np.hstack([x, stirred]) + 1e-9 * rng.normal(size=(30, 3))
+        episodes.append(Episode(u, x, (x**2 + u**2)[:, 0].astype(np.float32).astype(float)))
+        predicted.append(Predicted(states, rng.normal(size=(30, 1))))
+    fit = fit_cost(episodes, predicted)
+    assert not fit.is_concave
+    np.testing.assert_allclose(fit.weight[np.ix_([0, 4], [0, 4])], np.eye(2), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("lengths", "kept"), [([32, 32, 17], [22, 22, 7]), ([100, 8, 8, 8], [90]), ([16, 16, 30], [14, 14, 28]), ([], [])]
+)
+def test_every_episode_loses_the_same_start(lengths, kept):
+    episodes = [Episode(*np.zeros((2, length, 1)), np.zeros(length)) for length in lengths]
+    assert [len(episode.u) for episode in without_start_up(episodes)] == kept

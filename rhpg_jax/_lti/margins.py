@@ -82,12 +82,14 @@ def _sizes_where_large(responses: list[np.ndarray], size: Size, upper_bound: Siz
 
 
 def _peak_between(system: System, size: Size, low: float, high: float) -> float:
-    from scipy.optimize import minimize_scalar
-
-    def negative(share: float) -> float:
-        return -size(system.response(low + share * (high - low)))
-
-    return -minimize_scalar(negative, bounds=(0, 1), method="bounded", options={"xatol": tuning.PEAK_WIDTH}).fun
+    """By halving the interval. SciPy's optimisers would take far longer to import than this takes to run."""
+    best, step = (low + high) / 2, (high - low) / 4
+    height = size(system.response(best))
+    while step > tuning.PEAK_WIDTH * (high - low):
+        neighbours = [(size(system.response(frequency)), frequency) for frequency in (best - step, best + step)]
+        height, best = max((height, best), *neighbours)
+        step /= 2
+    return height
 
 
 def _frequencies(poles: np.ndarray) -> np.ndarray:
@@ -104,7 +106,6 @@ def _largest_singular_value(matrix: np.ndarray) -> float:
 
 def _structured_singular_value(matrix: np.ndarray) -> float:
     """Its usual upper bound: the least largest singular value of D matrix D^-1, over diagonal D. That is convex."""
-    from scipy.optimize import minimize
 
     def size_and_slope(logarithms: np.ndarray) -> tuple[float, np.ndarray]:
         left, sizes, right = np.linalg.svd(_scaled(matrix, logarithms))
@@ -113,6 +114,8 @@ def _structured_singular_value(matrix: np.ndarray) -> float:
     start = _balance(matrix)
     if len(matrix) <= 2 or not matrix.any():  # for two channels the balance is the best
         return _largest_singular_value(_scaled(matrix, start))
+    from scipy.optimize import minimize
+
     bounds = np.add.outer(start, [-tuning.SCALING_RANGE, tuning.SCALING_RANGE])
     return float(np.exp(minimize(size_and_slope, start, jac=True, method="L-BFGS-B", bounds=bounds).fun))
 

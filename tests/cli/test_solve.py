@@ -47,6 +47,12 @@ def test_limits_reach_the_header_and_the_file_and_a_thin_margin_is_told(cli):
 
 
 @pytest.mark.slow
+def test_a_tolerance_reaches_the_methods_that_hold_one_gain(cli):
+    options = ("--method", "discount-annealing", "--steps", 2000, "--json")
+    assert cli("solve", "two-state", *options, "--tolerance", 1e-14, status=1)["status"] == "inaccurate"
+
+
+@pytest.mark.slow
 def test_the_worst_case(cli):
     A, B = np.array([[2.0, 1], [1, 1]]), np.array([[1.0, 0], [1, 1]])
     Path("game.json").write_text(json.dumps({"A": A.tolist(), "B": B.tolist(), "Q": 1, "R": 1, "G": 1}))

@@ -97,7 +97,5 @@ def _method(arguments: argparse.Namespace) -> Method:
     from rhpg_jax._methods.policy_gradient.algorithm import PolicyGradient
     from rhpg_jax._methods.policy_gradient.discount_annealing import DiscountAnnealing
 
-    if tolerance is not None:
-        raise ValueError(f"--tolerance needs a method that estimates its error, and {name} does not.")
     family = PolicyGradient if name == "policy-gradient" else DiscountAnnealing
-    return family() if steps is None else family(steps)
+    return family(tolerance=tolerance) if steps is None else family(steps, tolerance=tolerance)

@@ -254,19 +254,9 @@ def decide_at_open_horizon(
 def decide_at_fixed_horizon(
     memory: Memory, result: StageResult, stage: LeastSquaresStage, settings: Settings
 ) -> Decision:
-    """No stage can be dropped, so one that cannot be used ends the run."""
-    error = error_bar.at_fixed_horizon(memory, result)
-    status = status_rules.judge(
-        memory,
-        result,
-        stage,
-        status_rules.assess_attempt(memory, result, stage),
-        converged=jnp.array(True),
-        accurate=result.estimate.relative(error) <= settings.tolerance,
-        allowed_lack_of_fit=_allowed_lack_of_fit(result, stage),
-    )
     ratio = _next_exploration_ratio(result, stage, tuning.FINAL_NOISE_SHARE)
-    return Decision((stage.h == 0) | ~result.usable, status, error_bar.if_usable(error, result), memory.search, ratio)
+    allowed_lack_of_fit = _allowed_lack_of_fit(result, stage)
+    return simulated_costs.judge_stage(memory, result, stage, settings.tolerance, allowed_lack_of_fit, ratio)
 
 
 def _gather_evidence(memory: Memory, result: StageResult, stage: LeastSquaresStage, settings: Settings) -> Evidence:

@@ -183,7 +183,20 @@ def decide_at_open_horizon(
 def decide_at_fixed_horizon(
     memory: Memory, result: StageResult, stage: LeastSquaresStage, settings: Settings
 ) -> Decision:
-    """No stage can be dropped, so one that cannot be used ends the run."""
+    allowed_error = settings.tolerance / tolerances.ROUGH_ERRORS
+    allowed_lack_of_fit = _allowed_lack_of_fit(settings.tolerance)
+    return judge_stage(memory, result, stage, allowed_error, allowed_lack_of_fit, result.data.exploration.ratio)
+
+
+def judge_stage(
+    memory: Memory,
+    result: StageResult,
+    stage: LeastSquaresStage,
+    allowed_error: Array,
+    allowed_lack_of_fit: Array | float,
+    next_exploration_ratio: Array,
+) -> Decision:
+    """At a fixed horizon no stage can be dropped, so one that cannot be used ends the run."""
     error = error_bar.at_fixed_horizon(memory, result)
     status = status_rules.judge(
         memory,
@@ -191,11 +204,11 @@ def decide_at_fixed_horizon(
         stage,
         status_rules.assess_attempt(memory, result, stage),
         converged=jnp.array(True),
-        accurate=tolerances.ROUGH_ERRORS * result.estimate.relative(error) <= settings.tolerance,
-        allowed_lack_of_fit=_allowed_lack_of_fit(settings.tolerance),
+        accurate=result.estimate.relative(error) <= allowed_error,
+        allowed_lack_of_fit=allowed_lack_of_fit,
     )
     last = (stage.h == 0) | ~result.usable
-    return Decision(last, status, error_bar.if_usable(error, result), memory.search, result.data.exploration.ratio)
+    return Decision(last, status, error_bar.if_usable(error, result), memory.search, next_exploration_ratio)
 
 
 def _gain_stands(memory: Memory, result: StageResult, problem: Description, tolerance: Array) -> Array:

@@ -15,6 +15,9 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.random.key(0)  # XLA reads its flags once
 os.environ["XLA_FLAGS"] = _users_flags
 
+# Test processes share the cores. BLAS threads that wait for each other would then make them several times slower.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

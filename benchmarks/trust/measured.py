@@ -4,8 +4,8 @@ A run that is OK is *unstable* if its loop with the true lags and delays is. It 
 than three times over. For a gain, that is the error from the optimum of the plant without its fault, over the method's
 horizon if it has one. For `Identify(order="auto")`, it is the cost above that of the true LQG controller.
 
-A method that minimises the observed cost may rightly prefer another gain, as under a lasting disturbance. So the last
-column counts the runs that are off, yet cost less on the faulty plant than that optimum does.
+`PolicyGradient` and `DiscountAnnealing` promise the gain with the least observed cost, which under noise is another. So
+they are judged by that gain, and the last column counts the further runs that the first measure would call off.
 """
 
 import collections
@@ -16,6 +16,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 
 import rhpg_jax as rhpg
 from benchmarks.hidden_states import NoisyPlant
@@ -24,6 +25,7 @@ from rhpg_jax._cli.tables import table
 from rhpg_jax._protocols.method import Method
 
 METHODS = ("least-squares", "identify", "one-point", "two-point", "policy-gradient", "discount-annealing", "lqg")
+_HOLD_ONE_GAIN = ("policy-gradient", "discount-annealing")
 _HORIZON = 20
 _GRADIENT_TOLERANCE = 0.1
 _LQG_SHARE = 5  # its fits take seconds, so it gets one plant in this many
@@ -34,8 +36,8 @@ class Outcome(NamedTuple):
     seed: int
     status: rhpg.Status
     error: float  # in tolerances
+    fault_free_error: float  # the same, from the optimum of the plant without its fault
     is_stable: bool
-    is_cheaper: bool  # than that optimum, on the plant with its fault
 
     @property
     def ok(self) -> bool:
@@ -82,29 +84,41 @@ def as_noisy_plant(plant: FaultyPlant) -> NoisyPlant:
     return NoisyPlant(A, np.pad(B, ((0, 2), (0, 0))), C, G, sensor_noise, C.T @ plant.Q @ C, plant.R)
 
 
+def best_static_gain(truth: NoisyPlant, start: np.ndarray) -> np.ndarray:
+    """The gain on the measured outputs with the least steady cost, sought from `start`. NaN if that is unstable."""
+
+    def cost(gain: np.ndarray) -> float:
+        return float(np.log(truth.cost((np.zeros((0, 0)), np.zeros((0, 2)), np.zeros((1, 0)), -gain[None]))))
+
+    if not np.isfinite(cost(start[0])):
+        return np.full_like(start, np.nan)
+    return scipy.optimize.minimize(cost, start[0], method="Nelder-Mead").x[None]
+
+
 def attempt(name: str, fault: str, seed: int) -> Outcome:
     plant = random_plant(fault, seed)
     method, tolerance, horizon = make_method(name, plant)
     result = rhpg.solve(plant.simulator(), method, jax.random.key(seed), horizon=horizon, progress=False)
-    truth = as_noisy_plant(plant)
-    cost = truth.cost(result.controller.state_space()) if np.isfinite(result.K).all() else np.inf
-    is_cheaper = False
+    truth, K = as_noisy_plant(plant), np.asarray(result.K, float)
+    cost = truth.cost(result.controller.state_space()) if np.isfinite(K).all() else np.inf
     if name == "lqg":  # the cost is of the measured outputs, so their noise is part of it
-        error = (cost - truth.lqg_cost()) / (truth.lqg_cost() + truth.sensor_noise**2 * np.trace(plant.Q))
+        excess = (cost - truth.lqg_cost()) / (truth.lqg_cost() + truth.sensor_noise**2 * np.trace(plant.Q))
+        errors = [excess, excess]
     else:
-        best = optimal_gain(plant, horizon)
-        error = np.linalg.norm(np.asarray(result.K, float) - best) / np.linalg.norm(best)
-        is_cheaper = cost < truth.cost((np.zeros((0, 0)), np.zeros((0, 2)), np.zeros((1, 0)), -best))
-    status = rhpg.Status(int(result.status))
-    return Outcome(fault, seed, status, float(error / tolerance), bool(np.isfinite(cost)), bool(is_cheaper))
+        promised = fault_free = optimal_gain(plant, horizon)
+        if name in _HOLD_ONE_GAIN and (plant.sensor_noise or plant.gust):
+            promised = best_static_gain(truth, fault_free)
+        errors = [np.linalg.norm(K - best) / np.linalg.norm(best) for best in (promised, fault_free)]
+    error, fault_free_error = (float(error / tolerance) for error in errors)
+    return Outcome(fault, seed, rhpg.Status(int(result.status)), error, fault_free_error, bool(np.isfinite(cost)))
 
 
 def summary(name: str, outcomes: Sequence[Outcome]) -> list[str]:
     """The share that is OK under each fault, and the counts of those that should not have been."""
     shares = (np.mean([one.ok for one in outcomes if one.fault == fault]) for fault in FAULTS)
     unstable = sum(one.ok and not one.is_stable for one in outcomes)
-    off = [one for one in outcomes if one.ok and not one.error <= 3]
-    counts = unstable, len(off), sum(one.is_cheaper for one in off)
+    off = sum(one.ok and not one.error <= 3 for one in outcomes)
+    counts = unstable, off, sum(one.ok and one.error <= 3 < one.fault_free_error for one in outcomes)
     return [name, str(len(outcomes)), *(f"{share:.0%}" for share in shares), *map(str, counts)]
 
 
@@ -121,5 +135,5 @@ def main(plants: int, methods: Sequence[str]) -> None:
                 print("wrong with OK:", name, one, file=sys.stderr, flush=True)
         rows.append(summary(name, outcomes))
         everything += outcomes
-    header = ["method", "runs", *FAULTS, "OK but unstable", "OK but off", "off but cheaper"]
+    header = ["method", "runs", *FAULTS, "OK but unstable", "OK but off", "right, but not the LQR gain"]
     print(table([header, *rows, summary("all", everything)]))

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from rhpg_jax._core import checks
+from rhpg_jax._core.blas import one_blas_thread
 from rhpg_jax._identification import varx
 from rhpg_jax._identification.checks.excitation import SameRow, excitation_fault, explain_same_row
 from rhpg_jax._identification.checks.plausibility import draw_varx_coefficients, drift_rate, with_fading_drift
@@ -28,6 +29,7 @@ class _Part(NamedTuple):
     split: int
 
 
+@one_blas_thread()
 def fit(
     log: Log | Sequence[Log], order: int | Literal["auto"] = "auto", *, feedthrough: bool | None = None
 ) -> FittedModel:

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 import scipy.linalg
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from benchmarks.hidden_states import measured
+from rhpg_jax._core.blas import one_blas_thread
 from rhpg_jax._identification.estimate import TooFewSteps, estimate_model, plausible_models, predicted_states
 from tests.identification.examples import episodes, lag, pulse_response, response_of
 
@@ -75,3 +77,15 @@ def test_too_few_steps_are_refused():
     data = episodes(measured("cart", outputs=1), np.random.default_rng(0), 100, 4)
     with pytest.raises(TooFewSteps, match="at most 4 are in a row, are too few for a model of order 5"):
         estimate_model(data, 5)
+
+
+def test_overlapping_fits_leave_the_blas_threads_as_they_were():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, user_api="blas"):
+        before, first, second = threads(), one_blas_thread(), one_blas_thread()
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        assert threads() <= {1}
+        second.__exit__(None, None, None)
+        assert threads() == before

@@ -206,6 +206,34 @@ def test_inverted_pendulum_with_noisy_sensors():
     assert relative_errors(result.K, np.array([[-0.595, -7.214, -1.032, -1.340]])) < 0.03
 
 
+def encoded(seen):
+    """Each position in 4,096 counts to a turn."""
+    return np.round(seen[:2] * 4096 / (2 * np.pi)) * 2 * np.pi / 4096
+
+
+@pytest.mark.parametrize("fault", ["delay", "encoders", "noise"])
+def test_inverted_pendulum_stays_up_under_lqg_as_it_is_really_measured(fault):
+    env, rng = gymnasium.make("InvertedPendulum-v5"), np.random.default_rng(0)
+    if fault == "delay":
+        env = gymnasium.wrappers.DelayObservation(env, 1)
+    else:
+        measure = encoded if fault == "encoders" else lambda seen: seen + 3e-3 * rng.normal(size=4)
+        space = gymnasium.spaces.Box(-np.inf, np.inf, measure(np.zeros(4)).shape, float)
+        env = gymnasium.wrappers.TransformObservation(env, measure, space)
+    problem = rhpg.from_gymnasium(env, cost=unit_cost, noisy=fault != "delay")
+    result = rhpg.solve(problem, rhpg.Identify(None if fault == "delay" else 20_000, order="auto"), KEY)
+    memory = result.controller.reset()
+
+    def policy(observation):
+        nonlocal memory
+        memory, u = result.controller.step(memory, observation)
+        return u
+
+    print(f"\n{Status(int(result.status)).name}, order {result.K.shape[1]}")
+    assert stays_up(env, policy)
+    assert result.ok, result.message
+
+
 @pytest.mark.float64
 def test_the_humanoid_stands_on_one_leg(humanoid_folder):
     from benchmarks.humanoid import Humanoid

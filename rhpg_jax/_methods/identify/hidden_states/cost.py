@@ -67,7 +67,8 @@ def _regress_steps(regressors: list[np.ndarray], costs: list[np.ndarray]) -> tup
     """
     z, targets = np.vstack(regressors)[-TUNING.cost_rows :], np.concatenate(costs)[-TUNING.cost_rows :]
     weights = 1 / np.linalg.norm(z, axis=1)
-    coefficients, null_space = _least_squares(products(z) * weights[:, None], targets * weights)
+    rows = products(z) * weights[:, None]
+    coefficients, null_space = _least_squares(rows, targets * weights, TUNING.cost_rank_tolerance)
     return weight(coefficients), [weight(direction) for direction in null_space]
 
 
@@ -75,18 +76,19 @@ def _regress_totals(regressors: list[np.ndarray], costs: list[np.ndarray]) -> np
     """The same from each episode's total, whose terminal cost is a second quadratic in the last step's z."""
     rows = np.array([np.concatenate([terms.sum(axis=0), terms[-1]]) for terms in map(products, regressors)])
     weights, totals = 1 / np.linalg.norm(rows, axis=1), np.array([cost[-1] for cost in costs])
-    coefficients, _ = _least_squares(rows * weights[:, None], totals * weights)
+    # Sums over episodes are nearly collinear in any case, so only what is lost in rounding is left open.
+    coefficients, _ = _least_squares(rows * weights[:, None], totals * weights, len(rows) * np.finfo(float).eps)
     return weight(np.split(coefficients, 2)[0])
 
 
-def _least_squares(rows: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _least_squares(rows: np.ndarray, targets: np.ndarray, rank_tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     """The solution of least norm (unknowns,), and the directions (k, unknowns) that the rows leave open."""
     told = np.isfinite(targets)
     if told.sum() <= rows.shape[1]:
         raise ValueError(f"The cost has {rows.shape[1]} unknowns, but only {told.sum()} costs were told.")
     factor = compress(np.column_stack([rows, targets])[told])
     left, sizes, directions = np.linalg.svd(factor[:, :-1], full_matrices=False)
-    kept = sizes > TUNING.cost_rank_tolerance * sizes[0]
+    kept = sizes > rank_tolerance * sizes[0]
     return (factor[:, -1] @ left[:, kept] / sizes[kept]) @ directions[kept], directions[~kept]
 
 

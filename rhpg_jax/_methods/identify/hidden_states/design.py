@@ -64,24 +64,33 @@ def _predict(estimate: Estimate, episodes: list[Episode]) -> tuple[list[Episode]
 
 def design_lqg(model: InnovationModel, fitted: Fitted, integral: Integral, noisy: bool) -> Optimum:
     """For the fitted model, or for another plausible one. Raises `ValueError` if it has no LQG controller."""
-    model, innovations = with_fictitious_noise(
-        model, fitted.estimate.innovation_covariance, fitted.state_covariance, noisy
-    )
+    innovations = fitted.estimate.innovation_covariance
+    model, innovations = with_fictitious_noise(model, innovations, *fictitious_noise(model, fitted, noisy))
     regulator = design_regulator(model, fitted.cost.weight, integral)
     return Optimum(model, innovations, regulator, as_compensator(lqg_controller(model, regulator)))
 
 
-def with_fictitious_noise(
-    model: InnovationModel, innovations: np.ndarray, state_covariance: np.ndarray, noisy: bool
-) -> tuple[InnovationModel, np.ndarray]:
-    """The model and its innovations' covariance, with noise added in proportion to the spread of the states.
+def fictitious_noise(model: InnovationModel, fitted: Fitted, noisy: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The covariances (n, n) and (p, p) of a noise on the states and on the outputs that the filter should allow for.
 
     With little or no noise, the fitted filter is tuned to rounding or to a slight nonlinearity. Its gain may then be
     huge, or tiny, and either mishandles the start of an episode, where the state is not known.
     """
     process, sensor = TUNING.fictitious_noise if noisy else TUNING.fictitious_noise_alone
+    output_variances = np.diag(model.C @ fitted.state_covariance @ model.C.T)
+    W, V = process**2 * fitted.state_covariance, sensor**2 * np.diag(output_variances)
+    if noisy or len(fitted.starts) < 2:
+        return W, V
+    # Only its start disturbs this plant, and a noise that is spread like the starts costs the same.
+    of_starts = np.atleast_2d(np.cov(fitted.starts.T))
+    share = np.max(np.diag(model.C @ of_starts @ model.C.T) / output_variances)
+    return (W + of_starts / share, V) if share > 0 else (W, V)
+
+
+def with_fictitious_noise(
+    model: InnovationModel, innovations: np.ndarray, W: np.ndarray, V: np.ndarray
+) -> tuple[InnovationModel, np.ndarray]:
+    """The model and its innovations' covariance, with that noise added to what was fitted."""
     cross = model.L @ innovations
-    W = cross @ model.L.T + process**2 * state_covariance
-    V = innovations + sensor**2 * np.diag(np.diag(model.C @ state_covariance @ model.C.T))
-    L, innovations = kalman_gain(model.A, model.C, W, V, cross)
+    L, innovations = kalman_gain(model.A, model.C, cross @ model.L.T + W, innovations + V, cross)
     return model._replace(L=L), innovations

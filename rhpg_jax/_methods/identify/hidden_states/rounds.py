@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from rhpg_jax._core.blas import one_blas_thread
 from rhpg_jax._lti.lqg import Integral
 from rhpg_jax._methods.identify.hidden_states import status_rules
 from rhpg_jax._methods.identify.hidden_states.cost import tells_only_totals
@@ -62,6 +63,7 @@ def first_round(plan: HiddenStatesPlan, scales: Scales, budget: Array) -> Round:
     )
 
 
+@one_blas_thread()
 def after_round(plan: HiddenStatesPlan, goals: Goals, record: Record, round: Round, design: LQGDesign) -> Decision:
     """All arrays are NumPy's. `design` is what the round was played under."""
     if record.broken:

@@ -91,8 +91,8 @@ class Tuning:
     # Every direction gets this share of the largest weight, so that the Riccati equation sees every mode.
     least_curvature: float = 1e-7
     # A state that only a reset stirs, as in a delay line, has collinear products. Directions of the regression below
-    # this share of its largest count as open: it is a hundred times the error of an exact plant's fitted states.
-    cost_rank_tolerance: float = 1e-4
+    # this share of its largest count as open: it is ten times the error of an exact plant's fitted states.
+    cost_rank_tolerance: float = 1e-5
     # The search along them for a convex cost takes this many steps, which is a few hundredths of a second.
     convexity_iterations: int = 500
     # Further rows add time but no accuracy to speak of.
@@ -102,8 +102,9 @@ class Tuning:
 
     # Under noise it only bounds the filter's gain, and is far below any noise that matters to the cost.
     fictitious_noise: tuple[float, float] = (1e-3, 1e-3)
-    # Without noise it sets the filter: to find an initial state quickly, and to bear a slight nonlinearity.
-    fictitious_noise_alone: tuple[float, float] = (1.0, 0.01)
+    # Without noise the spread of the initial states sets the filter. This much more lets it bear a slight nonlinearity,
+    # and adds only a hundredth to that variance.
+    fictitious_noise_alone: tuple[float, float] = (0.1, 0.01)
 
     # The status.
 

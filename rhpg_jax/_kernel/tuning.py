@@ -9,8 +9,8 @@ COPIES_WRITTEN_OUT = 4  # entries of a row; a longer one is copied in a loop, wh
 FEW_CANDIDATES = 4  # among which lanes choose faster by selects than by a load for each lane
 
 # On a CPU. A small loop waits for its own results, so it works on several registers at once. A large one would spill.
-FOUR_REGISTERS_BELOW = 850  # instructions
-TWO_REGISTERS_BELOW = 5000
+REGISTERS_BELOW = {600: 5, 1300: 4, 5000: 2}  # the most registers, for a loop of fewer instructions than this
+MOST_LANES = 64  # each has a bit in a mask
 OVERHEAD_IN_REGISTERS = 0.8  # a turn of the loop takes about as long as if it had this many registers more
 RUNS_THAT_FILL_A_CPU = 8  # one register of AVX2 in float32
 

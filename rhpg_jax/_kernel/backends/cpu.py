@@ -46,14 +46,14 @@ def vector_shape(task: Task, processor: Processor) -> tuple[int, int]:
     needed = 2 ** math.ceil(math.log2(max(task.runs, 1)))
     width = min(processor.vector_bytes // itemsize, allowed, needed)
 
-    size = task.instructions
-    most_parts = 4 if size < tuning.FOUR_REGISTERS_BELOW else 2 if size < tuning.TWO_REGISTERS_BELOW else 1
+    most_parts = max((parts for size, parts in tuning.REGISTERS_BELOW.items() if task.instructions < size), default=1)
+    most_lanes = min(task.most_lanes, tuning.MOST_LANES)
 
     def duration(parts: int) -> float:
         """Idle lanes take as long as busy ones."""
         return math.ceil(task.runs / width / parts) * (parts + tuning.OVERHEAD_IN_REGISTERS)
 
-    return width, min(range(1, min(most_parts, task.most_lanes // width) + 1), key=duration)
+    return width, min(range(1, min(most_parts, most_lanes // width) + 1), key=duration)
 
 
 def source(task: Task, width: int, parts: int) -> tuple[str, int]:

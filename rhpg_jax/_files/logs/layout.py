@@ -6,6 +6,7 @@ import io
 import itertools
 import json
 import re
+import string
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -42,7 +43,7 @@ class Layout(NamedTuple):
     decimal_mark: str | None  # the likely one
 
 
-def find_layout(content: bytes, wanted_names: Sequence[str]) -> Layout:
+def find_layout(content: bytes, wanted_names: Sequence[str], given_decimal_mark: str | None = None) -> Layout:
     encoding = _find_encoding(content, wanted_names)
     lines = list(itertools.islice(lines_of(content, encoding), TUNING.sample_lines))
     if len(written := [line.strip() for line in lines if line.strip()]) < 2:
@@ -64,6 +65,8 @@ def find_layout(content: bytes, wanted_names: Sequence[str]) -> Layout:
     names, units = _header(headings, wanted_names)
     if not _names_every_column(names, body, separator, wanted_names):
         names, units = [], []
+    if not names and separator == "," and given_decimal_mark != ".":
+        _refuse_split_numbers([row for row in rows[start:] if not is_comment(row.cells)])
     stamps = [column for column in value_columns if _mostly(map(is_stamp, _cells_in(body, column)))]
     columns = max(width, len(names))
     return Layout(
@@ -225,6 +228,23 @@ def _names_every_column(names: list[str], body: list[list[str]], separator: str,
     if wanted_names:
         raise ValueError(f"{mismatch}. Give each column one name, or choose the columns by number, from 0.")
     return False
+
+
+def _refuse_split_numbers(rows: list[Row]) -> None:
+    """Without a header, only the digits can show that commas part the decimals as well as the columns."""
+    if any("." in cell or "," in cell for row in rows for cell in row.cells):
+        return
+    for column in range(1, max(len(row.cells) for row in rows)):
+        pairs = [(row.line, *map(str.strip, row.cells[column - 1 : column + 1])) for row in rows if row.cells[column:]]
+        if not all(decimals.isdigit() for _, _, decimals in pairs):
+            continue
+        is_tenths = {decimals for _, _, decimals in pairs} == set(string.digits)
+        for line, whole, decimals in pairs:
+            if whole.lstrip("-").isdigit() and (is_tenths or whole == "-0" or re.match(r"0\d", decimals)):
+                raise ValueError(
+                    f"In line {line}, '{whole},{decimals}' may be two columns, or one number with a decimal comma. In "
+                    "the first case, give '.' as the decimal mark; otherwise save the file with semicolons or tabs."
+                )
 
 
 def _likely_decimal_mark(body: list[list[str]], separator: str) -> str | None:

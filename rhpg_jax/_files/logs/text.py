@@ -30,7 +30,7 @@ class _Cells(NamedTuple):
 
 
 def read_text(content: bytes, request: Request, notes: Notes) -> Recording:
-    layout = find_layout(content, request.names)
+    layout = find_layout(content, request.names, request.decimal)
     choice = choose_columns(layout.names, request, layout.clock_columns)
     cells = _collect(content, layout, choice.all)
     decimal = DecimalMark(request.decimal, layout.decimal_mark)

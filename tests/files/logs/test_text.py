@@ -213,3 +213,18 @@ def test_any_numbers_come_back(tmp_path_factory, values, dialect, ending, style,
     path.write_bytes((ending.join(rows) + ending).encode())
     log = load_log(path, 0, 1)
     np.testing.assert_array_equal(np.hstack([log.u, log.y]), np.array(cells, float))
+
+
+@pytest.mark.parametrize("digits", [1, 2, 6])
+def test_commas_for_both_are_refused_without_a_header_too(read, digits):
+    values = np.random.default_rng(0).normal(20, 5, (60, 3))
+    content = lines([",".join(f"{value:.{digits}f}" for value in row) for row in values]).replace(".", ",")
+    with pytest.raises(ValueError, match=r"In line \d+, .* one number with a decimal comma"):
+        read(content, 1, 2)
+    assert read(content, 0, 2, decimal=".").u.ravel().tolist() == np.floor(values[:, 0].round(digits)).tolist()
+
+
+def test_whole_numbers_need_no_header(read):
+    values = np.random.default_rng(0).integers([0, 0, -500], [2, 1024, 500], (60, 3))
+    log = read(lines([",".join(map(str, row)) for row in values]), 0, [1, 2])
+    np.testing.assert_array_equal(np.hstack([log.u, log.y]), values)

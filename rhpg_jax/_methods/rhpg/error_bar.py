@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from rhpg_jax._core.pytree import select
 from rhpg_jax._methods.common import tolerances
@@ -123,34 +123,51 @@ class Path(NamedTuple):
         )
 
 
+class Trend(NamedTuple):
+    """The optimum of an earlier stage, with which a later one is compared."""
+
+    optimum: Array  # (m, n)
+    optimum_error: Array  # (m, n)
+    change: Array  # the size of the change that the comparison before found
+
+
 class EarlierStages(NamedTuple):
     """What they pass on to the error bar."""
 
-    optimum: Array  # (m, n) of the newest
-    optimum_error: Array  # (m, n)
-    change: Array  # the size of the change in the optimum that the newest brought
+    by_stage: Trend
+    by_quarter: Trend  # of the horizon; it shows a drift that is lost in the noise from one stage to the next
     excess_cost: Array  # summed, as if none of it decayed
 
     @classmethod
     def none(cls, gain: Array) -> "EarlierStages":
-        return cls(jnp.zeros_like(gain), jnp.full_like(gain, jnp.inf), *[jnp.zeros((), gain.dtype)] * 2)
+        zero = jnp.zeros((), gain.dtype)
+        trend = Trend(jnp.zeros_like(gain), jnp.full_like(gain, jnp.inf), zero)
+        return cls(trend, trend, zero)
 
 
 def whole_error(
-    distance: Distance, earlier: EarlierStages, depth: Array, problem: Description
+    distance: Distance, earlier: EarlierStages, depth: Array, stages_left: Array, problem: Description
 ) -> tuple[Array, EarlierStages]:
     """(m, n) the standard error with all three parts, and what the next stage needs for its own."""
     passed_on = tuning.SHARE_PASSED_ON * earlier.excess_cost * distance.reach
-    change = _change_beyond_chance(distance, earlier, problem)
-    # At worst the changes shrink as 1 / depth^2, and then about `depth` of them are still to come.
-    still_to_come = change * jnp.minimum(_changes_left(norm(change), earlier.change), depth.astype(problem.dtype))
-    error = jnp.sqrt(distance.gain_error**2 + passed_on**2 + still_to_come**2)
-    excess_cost = earlier.excess_cost + distance.excess_cost
-    return error, EarlierStages(distance.optimum, distance.optimum_error, norm(change), excess_cost)
+    quarter = jnp.maximum(lax.div(depth + stages_left, jnp.int32(4)), 1)
+    after_stages, by_stage = _extrapolate(distance, earlier.by_stage, depth, problem)
+    after_quarters, by_quarter = _extrapolate(distance, earlier.by_quarter, lax.div(depth, quarter), problem)
+    by_quarter = select(lax.rem(stages_left, quarter) == 0, by_quarter, earlier.by_quarter)
+    error = jnp.sqrt(distance.gain_error**2 + passed_on**2 + jnp.maximum(after_stages, after_quarters) ** 2)
+    return error, EarlierStages(by_stage, by_quarter, earlier.excess_cost + distance.excess_cost)
 
 
-def _change_beyond_chance(distance: Distance, earlier: EarlierStages, problem: Description) -> Array:
-    """(m, n) how far the optimum has moved since the stage before."""
+def _extrapolate(distance: Distance, trend: Trend, changes_so_far: Array, problem: Description) -> tuple[Array, Trend]:
+    """(m, n) what a longer horizon would still change, and the trend up to this stage."""
+    change = _change_beyond_chance(distance, trend, problem)
+    # At worst the k-th change is of size 1 / k^2, and then about k times the last is still to come.
+    changes_left = jnp.minimum(_changes_left(norm(change), trend.change), changes_so_far.astype(problem.dtype))
+    return change * changes_left, Trend(distance.optimum, distance.optimum_error, norm(change))
+
+
+def _change_beyond_chance(distance: Distance, earlier: Trend, problem: Description) -> Array:
+    """(m, n) how far the optimum has moved since that earlier stage."""
     chance = tolerances.CHANCE_ERRORS * jnp.sqrt(distance.optimum_error**2 + earlier.optimum_error**2)
     change = jnp.maximum(jnp.abs(distance.optimum - earlier.optimum) - chance, 0)
     if problem.affine:  # that column is about a centre that each stage finds anew

@@ -362,7 +362,7 @@ class GradientMethod(Method[GradientPlan, _Memory, _State]):
             return _Memory(next_gain, state.next_spread, memory.earlier), Conclusion(error=jnp.full_like(gain, jnp.nan))
 
         distance = state.evidence.distance(gain, state.anchor, state.scales)
-        error, earlier = whole_error(distance, memory.earlier, stage.depth, stage.problem)
+        error, earlier = whole_error(distance, memory.earlier, stage.depth, stage.h, stage.problem)
         error = jnp.maximum(error, jnp.finfo(gain.dtype).eps * jnp.abs(gain))
         status = jnp.int32(0)
         if self._tolerance is not None and state.scales is not None:

@@ -44,6 +44,14 @@ def test_bars_under_noise(method):
     assert_bars_fit(learn(problem, method), optimal_gain(problem))
 
 
+@slow
+def test_a_horizon_far_too_short_is_not_ok_though_each_stage_changes_less_than_its_noise():
+    cart = rhpg.LQR([[1, 0.002], [0, 1]], [[2e-6], [0.002]], 1, 1, cost_noise=0.01)
+    result = learn(cart, rhpg.OnePoint(10_000, baseline=True, tolerance=0.1), horizon=100, runs=8)
+    assert relative_errors(result.K, optimal_gain(cart)).min() > 0.5
+    assert (result.status == Status.INACCURATE).all()
+
+
 def test_the_bar_without_measured_scales_sees_noise_and_steps_that_are_too_small():
     optimizer, optimum = optax.sgd(lambda i: 0.03 / (i + 100.0)), 0.33 * 300 * 5 / (1 + 0.33**2 * 300)
     good, timid = (learn(SCALAR, rhpg.OnePoint(20_000, 3.0, optimizer, step_scale=s), horizon=1) for s in (1, 0.03))

@@ -104,7 +104,7 @@ def central_differences(
     truncation = radius**2 * newton.spread()
     queries = batches * _queries_per_length(problem)
     spent = spent.plus(queries, lengths[0]).plus(queries, lengths[1])
-    return Differences(to_optimum, _beyond_chance(bias, truncation, problem), truncation), spent
+    return Differences(to_optimum, _beyond_chance(bias, truncation, objective.length, problem), truncation), spent
 
 
 def other_length(length: Array, problem: Description) -> Array:
@@ -147,7 +147,8 @@ def whole_error(differences: Differences, own: Estimate) -> Array:
     return jnp.where(jnp.isnan(error), jnp.inf, error)
 
 
-def _beyond_chance(bias: Estimate, truncation: Array, problem: Description) -> Array:
+def _beyond_chance(bias: Estimate, truncation: Array, length: Array, problem: Description) -> Array:
     """(m, n) the part of its size that chance and the differences' own error cannot explain."""
-    errors = tuning.BIAS_ERRORS if problem.noisy else tuning.NOISE_FREE_BIAS_ERRORS
+    under_noise = jnp.where(length >= longest_rollout(problem), tuning.BIAS_ERRORS_AT_LIMIT, tuning.BIAS_ERRORS)
+    errors = under_noise if problem.noisy else tuning.NOISE_FREE_BIAS_ERRORS
     return jnp.nan_to_num(jnp.maximum(jnp.abs(bias.mean) - errors * jnp.sqrt(bias.variance) - truncation, 0))

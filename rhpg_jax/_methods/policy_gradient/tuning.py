@@ -71,8 +71,13 @@ BATCHES_AT_LIMIT = 4
 # Without noise a bias falls faster than 1 / length, and is taken to be this share of what that law gives. It is then
 # the shift that doubling the length brings.
 NOISE_FREE_BIAS_SHARE = 0.5
-# This many standard errors of a bias are put down to chance. Without noise, its scatter is in proportion to the bias.
-BIAS_ERRORS, NOISE_FREE_BIAS_ERRORS = 2.0, 1.0
+# This many standard errors of a bias are put down to chance. Every review tests every entry, and a false alarm makes
+# the rollouts longer and so noisier for good, which brings on the next.
+BIAS_ERRORS = 3.5
+# At the longest rollout nothing is lengthened, and a missed bias is the worse fault.
+BIAS_ERRORS_AT_LIMIT = 2.0
+# Without noise, the scatter of a bias is in proportion to the bias.
+NOISE_FREE_BIAS_ERRORS = 1.0
 
 # The radius and the step.
 

@@ -61,8 +61,9 @@ class Differences(NamedTuple):
 
 class _Sums(NamedTuple):
     batches: Array
-    first: Array  # (2, m, n) of the two Newton steps in `Differences`
-    second: Array  # (2, m, n) of their squares
+    first: Array  # (2, m, n) of the Newton steps at this length, and of how those at the other differ from them
+    second: Array  # (2, 2, m, n) of their products
+    rise: Array  # (2,) of the second differences at each length
 
 
 def batches_for(queries: Array, length: Array, problem: Description) -> Array:
@@ -78,33 +79,55 @@ def central_differences(
     problem, count = stage.problem, gain.size
     episodes = (batches * tuning.EPISODES).astype(problem.dtype)
     radius = default_radius(jnp.nan_to_num(scales.replay_noise), episodes * count, problem)
-    moves = np.vstack([np.eye(count), -np.eye(count)]).reshape(-1, *gain.shape).astype(problem.dtype)
+    moves = np.vstack([np.eye(count), -np.eye(count), np.zeros((int(problem.noisy), count))])
+    moves = moves.reshape(-1, *gain.shape).astype(problem.dtype)
     lengths = jnp.stack([objective.length, other_length(objective.length, problem)])
 
-    def newton_steps(batch: Array, length: Array) -> Array:
-        """(EPISODES, m, n) that each episode's gradient asks for."""
+    def newton_steps(batch: Array, length: Array) -> tuple[Array, Array]:
+        """(EPISODES, m, n) that each episode's gradient asks for; and under noise, what the moves add to the cost."""
 
         def costs(z: Array) -> Array:
             moved = gain + newton.axes.change(radius * z)
             return costs_of(stage, moved, objective._replace(length=length), Sample.GRADIENT + batch)
 
-        ahead, behind = jax.vmap(costs)(jnp.asarray(moves)).reshape(2, *gain.shape, -1)
-        return jax.vmap(newton.step, 2)((ahead - behind) / (2 * radius * scales.level))
+        of_moves, unmoved = jnp.split(jax.vmap(costs)(jnp.asarray(moves)), [2 * count])
+        ahead, behind = of_moves.reshape(2, *gain.shape, -1)
+        rise = (of_moves - unmoved).sum() if problem.noisy else jnp.ones((), problem.dtype)
+        return jax.vmap(newton.step, 2)((ahead - behind) / (2 * radius * scales.level)), rise
 
     def add_batch(sums: _Sums) -> _Sums:
-        here, there = jax.lax.map(lambda length: newton_steps(sums.batches, length), lengths)
-        terms = jnp.stack([here, (there - here) * _extrapolation(lengths, problem)])
-        return _Sums(sums.batches + 1, sums.first + terms.sum(axis=1), sums.second + (terms**2).sum(axis=1))
+        (here, there), rise = jax.lax.map(lambda length: newton_steps(sums.batches, length), lengths)
+        terms = jnp.stack([here, there - here])
+        products = (terms[:, None] * terms[None]).sum(axis=2)
+        return _Sums(sums.batches + 1, sums.first + terms.sum(axis=1), sums.second + products, sums.rise + rise)
 
-    nothing = jnp.zeros((2, *gain.shape), problem.dtype)
-    sums = stage.while_loop(lambda sums: sums.batches < batches, add_batch, _Sums(jnp.int32(0), nothing, nothing))
-    means = sums.first / episodes
-    variances = jnp.maximum(sums.second / episodes - means**2, 0) / (episodes - 1)
-    to_optimum, bias = (Estimate(means[k], variances[k]) for k in range(2))
+    nothing = (jnp.zeros(shape, problem.dtype) for shape in [(2, *gain.shape), (2, 2, *gain.shape), 2])
+    sums = stage.while_loop(lambda sums: sums.batches < batches, add_batch, _Sums(jnp.int32(0), *nothing))
+    to_optimum = _mean_of(jnp.array([1, 0], problem.dtype), sums, episodes)
+    stiffening = _stiffening(sums.rise, lengths)  # the shift of the optimum is there / stiffening - here
+    shift = jnp.stack([1 - stiffening, jnp.ones_like(stiffening)]) / stiffening
+    bias = _mean_of(shift * _extrapolation(lengths, problem), sums, episodes)
     truncation = radius**2 * newton.spread()
     queries = batches * _queries_per_length(problem)
     spent = spent.plus(queries, lengths[0]).plus(queries, lengths[1])
     return Differences(to_optimum, _beyond_chance(bias, truncation, objective.length, problem), truncation), spent
+
+
+def _mean_of(weights: Array, sums: _Sums, episodes: Array) -> Estimate:
+    """Of the combination of the two summed terms with these weights (2,)."""
+    mean = (weights[:, None, None] * sums.first).sum(axis=0) / episodes
+    square = (jnp.outer(weights, weights)[..., None, None] * sums.second).sum(axis=(0, 1)) / episodes
+    return Estimate(mean, jnp.maximum(square - mean**2, 0) / (episodes - 1))
+
+
+def _stiffening(rise: Array, lengths: Array) -> Array:
+    """The cost's curvature at the other length, as a multiple of that at this one.
+
+    Noise adds curvature at every step. Unless that is allowed for, the way to the optimum passes for a bias.
+    """
+    at_most = lengths[1].astype(rise.dtype) / lengths[0].astype(rise.dtype)
+    measured = jnp.nan_to_num(rise[1] / rise[0], nan=1)
+    return jnp.clip(measured, jnp.minimum(at_most, 1), jnp.maximum(at_most, 1))
 
 
 def other_length(length: Array, problem: Description) -> Array:
@@ -121,7 +144,7 @@ def _extrapolation(lengths: Array, problem: Description) -> Array:
 
 
 def _queries_per_length(problem: Description) -> int:
-    return 2 * problem.m * problem.n * tuning.EPISODES
+    return (2 * problem.m * problem.n + problem.noisy) * tuning.EPISODES
 
 
 def by_own_gradients(iterate: Iterate, steps: Array, to_gain: Array, dual: Axes, newton: Newton) -> Estimate:

@@ -73,6 +73,13 @@ def test_a_slow_noisy_plant_gets_long_rollouts():
     assert relative_errors(result.K, optimum(A, B)).max() < 0.1
 
 
+def test_a_rough_gain_is_not_taken_for_a_bias_of_short_rollouts():
+    problem = rhpg.load_plant("two-state", process_noise=0.1)  # under K* it settles in ten steps
+    result = learn(problem, rhpg.PolicyGradient(30_000, points=1, initial_gain=0.8 * optimal_gain(problem)), runs=32)
+    assert result.ok.all()
+    assert (result.simulated_steps / result.queries).max() < 200
+
+
 @pytest.mark.parametrize(("points", "noise", "loose"), [(1, 0, 0.5), (2, 0.1, 0.1)])
 def test_the_bar_covers_and_the_tolerance_sorts_the_runs(points, noise, loose):
     problem = rhpg.load_plant("two-state", process_noise=noise)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rhpg_jax._controllers.bumpless import sums_at_rest
 from rhpg_jax._controllers.labels import Labels
-from rhpg_jax._controllers.limits import Limits
+from rhpg_jax._controllers.limits import Limits, rounded_inward
 from rhpg_jax._controllers.wiring import Wiring
 from rhpg_jax._core.types import AnyArray
 from rhpg_jax._version import __version__
@@ -50,7 +51,7 @@ for (int i = 0; i < $_ORDER; i++)
 
 _RESET_SUMS = """\
 for (int j = 0; j < $_SUMS; j++) {
-    state->sums[j] = 0;
+    state->sums[j] = y ? @_dot(@_rest_sum_gain[j], y, $_OUTPUTS) + @_rest_sum_offset[j] : 0;
     state->setpoint[j] = @_setpoint[j];
 }"""
 
@@ -162,6 +163,7 @@ def _tables(law: Law, real: type[np.floating]) -> list[str]:
     """The constant arrays, in groups that each have a comment."""
     wiring, limits = law.wiring, law.limits
     on_output, on_observer, on_sums = np.hsplit(np.asarray(law.K), [wiring.outputs, wiring.history_size])
+    rest_sum_gain, rest_sum_offset = sums_at_rest(law.K, law.feedforward, wiring)
     groups: dict[str, dict[str, AnyArray]] = {
         "u is the feedforward, less each gain times what it acts on.": {
             "feedforward[$_INPUTS]": law.feedforward,
@@ -172,6 +174,10 @@ def _tables(law: Law, real: type[np.floating]) -> list[str]:
         "Integral action holds tracked y at the setpoint, which starts as given here.": {
             "tracked[$_SUMS][$_OUTPUTS]": wiring.tracked,
             "setpoint[$_SUMS]": wiring.setpoint,
+        },
+        "The sums start at rest_sum_gain y + rest_sum_offset.": {
+            "rest_sum_gain[$_SUMS][$_OUTPUTS]": rest_sum_gain,
+            "rest_sum_offset[$_SUMS]": rest_sum_offset,
         },
     }
     if wiring.filter is not None:
@@ -187,9 +193,11 @@ def _tables(law: Law, real: type[np.floating]) -> list[str]:
         }
     if limits is not None:
         largest = float(np.finfo(real).max)
+        bounds = np.clip(np.array([limits.low, limits.high], float), -largest, largest)
+        low, high = rounded_inward(bounds[0], bounds[1], np.dtype(real))
         groups["The limits of u. The largest number of the type stands for no limit."] = {
-            "low[$_INPUTS]": np.clip(np.asarray(limits.low, float), -largest, largest),
-            "high[$_INPUTS]": np.clip(np.asarray(limits.high, float), -largest, largest),
+            "low[$_INPUTS]": low,
+            "high[$_INPUTS]": high,
         }
         groups["The pseudo-inverse of sum_gain."] = {"unwind[$_SUMS][$_INPUTS]": limits.unwind}
     texts = {
@@ -222,11 +230,11 @@ def _literal(number: float, real: type[np.floating]) -> str:
 
 def _reset(wiring: Wiring) -> str:
     at_rest = _WINDOW_AT_REST if wiring.filter is None else _FILTER_AT_REST
-    body = [at_rest if wiring.observer.size else "(void)y;"]
+    body = [at_rest] if wiring.observer.size else []
     if wiring.sums:
         body.append(_RESET_SUMS)
     if not wiring.memory_size:
-        body.append("state->unused = 0;")
+        body += ["(void)y;", "state->unused = 0;"]
     return _function(
         "Start as if the output had been y all along. With NULL for y, start from a state of zero.",
         "@_reset(@_state *state, const @_real *y)",

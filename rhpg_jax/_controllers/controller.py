@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from rhpg_jax._controllers.bumpless import sums_at_rest
 from rhpg_jax._controllers.c_header import Law, c_header, prefix_for
 from rhpg_jax._controllers.labels import Labels
 from rhpg_jax._controllers.limits import Limits, make_limits
@@ -66,14 +67,20 @@ class Controller(Pytree):
         return self._wiring.window if self._wiring.filter is None else None
 
     def reset(self, y: Numbers | None = None) -> AnyArray:
-        """The memory before the first step: zero, or as if the output had been `y` all along, which spares a jolt."""
+        """The memory before the first step: zero, or as if the output had been `y` all along.
+
+        Given `y`, an LQG controller with integral action starts from the input that holds it there, and so without a
+        jolt. Other controllers have no model to tell that input, and start their sums at zero.
+        """
         if y is None:
             return np.zeros((*self.K.shape[:-2], self._wiring.memory_size), self.K.dtype)
         xp, own, output = self._prepare(y)
         output = xp.broadcast_to(output, np.broadcast_shapes(output.shape, (*self.K.shape[:-2], 1)))
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            state = own._wiring.observer.at_rest(output.astype(xp.result_type(output, own.K)))
-        return xp.concatenate([state, xp.zeros((*state.shape[:-1], own._wiring.sums), state.dtype)], axis=-1)
+            output = output.astype(xp.result_type(output, own.K))
+            state = own._wiring.observer.at_rest(output)
+            gain, offset = sums_at_rest(own.K, own.feedforward, own._wiring)
+            return xp.concatenate([state, (apply(gain, output) + offset).astype(state.dtype)], axis=-1)
 
     def step(self, memory: Numbers, y: Numbers, setpoint: Numbers | None = None) -> tuple[AnyArray, AnyArray]:
         """The next memory, and u (m,).

@@ -38,11 +38,11 @@ def make_limits(low: Numbers | None, high: Numbers | None, sum_gain: AnyArray) -
             raise ValueError(f"low must not be above high, but they are {lowest.tolist()} and {highest.tolist()}.")
         if (lowest == np.inf).any() or (highest == -np.inf).any():
             raise ValueError(f"The limits {lowest} and {highest} leave no finite input.")
-        lowest, highest = _rounded_inward(np.asarray(lowest), np.asarray(highest), sum_gain.dtype)
-    return Limits(lowest.astype(sum_gain.dtype), highest.astype(sum_gain.dtype), _pseudo_inverse(sum_gain))
+        lowest, highest = rounded_inward(np.asarray(lowest), np.asarray(highest), sum_gain.dtype)
+    return Limits(lowest.astype(sum_gain.dtype), highest.astype(sum_gain.dtype), pseudo_inverse(sum_gain))
 
 
-def _rounded_inward(low: np.ndarray, high: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+def rounded_inward(low: np.ndarray, high: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """So that an input in float32 is within the limits as they were given, if any such input is."""
     with np.errstate(over="ignore"):
         lowest, highest = low.astype(dtype), high.astype(dtype)
@@ -65,8 +65,8 @@ def _bound(name: str, value: Numbers | None, default: float, sum_gain: AnyArray)
     return xp.broadcast_to(bound.astype(float), shape)
 
 
-def _pseudo_inverse(gain: AnyArray) -> AnyArray:
-    """(..., k, m) of (..., m, k), whatever the units of the sums. A run whose gain is not finite gets zeros."""
+def pseudo_inverse(gain: AnyArray) -> AnyArray:
+    """(..., k, m) of (..., m, k), whatever the units of its columns. A run whose gain is not finite gets zeros."""
     xp = library_of(gain)
     if not gain.shape[-1]:
         return gain.mT

@@ -41,8 +41,8 @@ def test_the_report_and_the_saved_controller(cli):
     result = rhpg.load_result("heater.mat")
     np.testing.assert_allclose(result.K, rhpg.lqg(rhpg.load_result("model.npz"), 1, 0.1, integral=0.01).K)
     y, memory, inputs = ROOM, result.controller.reset(ROOM), []
-    for _ in range(300):
-        memory, (u,) = result.controller.step(memory, y)
+    for t in range(400):  # at first the setpoint is out of reach
+        memory, (u,) = result.controller.step(memory, y, 90 if t < 100 else None)
         y = ROOM + POLE * (y - ROOM) + GAIN * u
         inputs.append(u)
     assert y == pytest.approx(60, abs=0.01) and max(inputs) == 100
@@ -121,3 +121,10 @@ def test_public_logs(cli, logs_folder):
     assert arm["score"] >= 90
     cli("fit", logs_folder / "sitforc/rc_data.csv", "--inputs", 0, "--outputs", 1, status=1)
     assert "was not logged" in cli.errors
+
+
+@pytest.mark.parametrize(("setpoint", "warned"), [(69, False), (71, True), (19, True)])
+def test_a_setpoint_beyond_the_limits_gets_a_warning(cli, setpoint, warned):
+    options = "--integral", 0.01, "--limits", 0, 100, "--setpoint", setpoint, "--json"
+    report = cli("fit", write_log("a.csv", *heater()), *COLUMNS, *options)
+    assert any("holds the setpoint" in doubt for doubt in report["warnings"]) == warned

@@ -151,3 +151,9 @@ def test_bad_input_names_the_cause_and_loses_nothing(tmp_path):
     assert path.read_text() == "mine"
     controller.to_c(path, overwrite=True)
     assert "cart_step" in path.read_text()
+
+
+def test_a_float_stays_within_the_limits_as_they_were_given(tmp_path):
+    learnt_controller(*CART, np.eye(2)).limited(-0.1, 0.1).to_c(tmp_path / "x.h", dtype="float")
+    source = '#include "x.h"\nint main(void) { return (double)x_high[0] > 0.1 || (double)x_low[0] < -0.1; }\n'
+    compile_and_run(source, tmp_path, "c")

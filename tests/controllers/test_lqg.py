@@ -11,7 +11,7 @@ from hypothesis import strategies
 import rhpg_jax as rhpg
 from rhpg_jax._controllers import loop
 from rhpg_jax._controllers.lqg import lqg_controller
-from rhpg_jax._lti.lqg import InnovationModel, design_regulator, kalman_gain, output_weight
+from rhpg_jax._lti.lqg import InnovationModel, Integral, design_regulator, kalman_gain, output_weight
 from tests.controllers.examples import cart_controller, random_model, simulate, tracking_controller
 from tests.helpers import random_definite, random_plant, scipy_optimum, seeds
 
@@ -141,3 +141,19 @@ def test_a_result_carries_it_and_offers_no_policy():
     assert "status=[OK, UNSTABLE]" in repr(result._with(status=np.array([0, 3])))
     with pytest.raises(ValueError, match="controller.step"):
         result.policy(np.zeros(4))
+
+
+@pytest.mark.parametrize("feedthrough", [0, 0.3])
+@pytest.mark.parametrize("u", [5.0, 80.0])
+def test_with_integral_action_it_takes_over_a_plant_at_rest_without_a_jolt(feedthrough, u):
+    A, B, C, D = np.array([[0.9, 0.1], [0, 0.5]]), np.array([[0], [0.25]]), np.eye(1, 2), np.full((1, 1), feedthrough)
+    model = InnovationModel.around(A, B, C, D, kalman_gain(A, C, np.eye(2), np.eye(1))[0], [50.0], np.array([45.0]))
+    weight = output_weight(model, np.eye(1), 0.01 * np.eye(1), y0=45, u0=50)
+    controller = lqg_controller(
+        model, design_regulator(model, weight, Integral(np.eye(1), np.eye(1), np.full(1, 45.0)))
+    )
+    y = 45 + (C @ np.linalg.solve(np.eye(2) - A, B) + D)[0] * (u - 50)
+    for memory in controller.reset(y), jax.jit(controller.reset)(y):
+        for _ in range(5):
+            memory, applied = controller.step(memory, y, setpoint=y)
+            np.testing.assert_allclose(applied, u, rtol=1e-8)

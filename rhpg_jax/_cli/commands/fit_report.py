@@ -19,6 +19,7 @@ from rhpg_jax._protocols.result import Result
 from rhpg_jax._status import Status
 
 _WIDTH = 100  # of a paragraph
+_INFEASIBLE = 2  # a status of `linprog`
 
 
 class Weights(NamedTuple):
@@ -65,7 +66,21 @@ class Design:
                 for name, rest, low, high in zip(self.model.inputs, self.model.u0, *self.limits, strict=True)
                 if not low <= rest <= high
             ]
+            if self.result.controller._wiring.sums:
+                doubts += self._beyond_the_limits(*self.limits)
         return list(filter(None, doubts))
+
+    def _beyond_the_limits(self, low: np.ndarray, high: np.ndarray) -> list[str]:
+        """A warning if no steady input within the limits holds the model at the setpoint."""
+        from scipy.optimize import linprog
+
+        model, wiring = self.model, self.result.controller._wiring
+        at_rest = np.hstack([model.A - np.eye(model.order), model.B])
+        tracked = wiring.tracked @ np.hstack([model.C, model.D])
+        wanted = np.concatenate([np.zeros(model.order), wiring.setpoint - wiring.tracked @ model.y0])
+        bounds = [(None, None)] * model.order + list(zip(low - model.u0, high - model.u0, strict=True))
+        found = linprog(np.zeros(len(bounds)), A_eq=np.vstack([at_rest, tracked]), b_eq=wanted, bounds=bounds)
+        return ["No steady input within the limits holds the setpoint."] if found.status == _INFEASIBLE else []
 
     def report(self, doubts: list[str]) -> dict[str, object]:
         """For --json. `doubts` are the warnings from reading the logs."""

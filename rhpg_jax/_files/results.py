@@ -101,6 +101,8 @@ def _format_of(result: Result) -> int:
 
 def _read_result(arrays: Mapping[str, PyTree], about: Mapping[str, PyTree]) -> Result:
     history = History(arrays["history_K"], arrays["history_queries"]) if "history_K" in arrays else None
+    # A .mat file gives flags back as numbers, which would pick rows where they should mask them.
+    arrays = {**arrays, **{name: arrays[name].astype(bool) for name in ("kernel", "stabilizes") if name in arrays}}
     result = Result(
         arrays["gains"],
         arrays["repeats"],

@@ -93,10 +93,15 @@ def spectral_radius(model: Model, gains: np.ndarray) -> np.ndarray:
     return np.abs(np.linalg.eigvals(model.A - model.B @ gains)).max(axis=-1)
 
 
-def sufficient_horizon(model: Model, terminal: AnyArray, eps: float, longest: int = 1000) -> int:
-    """The shortest horizon from which on the optimal first gain stabilises and is within eps of K*."""
+def sufficient_horizon(
+    model: Model, terminal: AnyArray, eps: float, longest: int = 1000, K_star: np.ndarray | None = None
+) -> int:
+    """The shortest horizon from which on the optimal first gain stabilises and is within eps of K*.
+
+    For a game, give its saddle point as `K_star`.
+    """
     gains = finite_horizon_optimum(model, terminal, longest)[0][::-1]
-    close = np.linalg.norm(gains - optimum(model)[0], axis=(1, 2)) <= eps
+    close = np.linalg.norm(gains - (optimum(model)[0] if K_star is None else K_star), axis=(1, 2)) <= eps
     good = close & (spectral_radius(model, np.nan_to_num(gains)) < 1)
     if not good[-1]:
         raise ValueError(

@@ -44,8 +44,8 @@ class Result(Pytree, HasStatus):
         stabilizes: whether `K` passed the stability check, as that of a failed run may too.
         dropped_stages: 0 if `K` is the last gain learnt. A failed run may fall back on an earlier gain: this many
             later stages are then left out of `gains`, and if that is all of them, `K` is 0.
-        stable_share: from `lqg`, the share of the models that the data leave plausible which the controller
-            stabilises; otherwise None.
+        stable_share: from `lqg` and `Identify(order=...)`, the share of the models that the data leave plausible
+            which the controller stabilises; otherwise None.
         disturbance_gains: for a `WorstCase`, (stages, d, n) the worst disturbance's gains; otherwise None.
         gamma: for a `WorstCase`, the gamma that was given or found; otherwise None.
     """
@@ -195,7 +195,8 @@ class Result(Pytree, HasStatus):
         def describe(code: int, stabilizes: bool, dropped: int, any_gain: bool, share: float) -> str:
             # A controller from a fitted model has no stages, and is judged on that model.
             verdict = Status(code).message if self._is_lqg else _describe(code, stabilizes, dropped, any_gain)
-            parts = verdict, _describe_share(share), self._note
+            trusts_the_models = code in (Status.OK, Status.NOT_ROBUST)
+            parts = verdict, _describe_share(share) if trusts_the_models else "", self._note
             return " ".join(filter(None, parts))
 
         return np.vectorize(describe, otypes=[object])(*map(np.asarray, (*facts, share))).tolist()

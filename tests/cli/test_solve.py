@@ -21,6 +21,7 @@ CASES = ROOT / "tests/cases"
         (("run.csv",), "rhpg-jax fit FILE"),
         (("scalar", "--D", 0), "--D needs --outputs"),
         (("scalar", "--order", "auto"), "--order needs --method identify"),
+        (("scalar", "--outputs", 1, "--method", "identify", "--order", 1, "--window", 3), "cannot go with --order"),
         (("scalar", "--gamma", 2), "has no G"),
         (("scalar", "--G", 1, "--gamma", 2, "--outputs", 1), "cannot go with --outputs"),
         (("two-state", "--G", "[[1, 0]]", "--gamma", 2), "G has shape (1, 2)"),
@@ -85,3 +86,23 @@ def test_an_order_gives_an_lqg_controller(cli):
     loop = np.block([[own_A + own_B @ D @ own_C, own_B @ C], [B @ own_C, A]])
     assert np.abs(np.linalg.eigvals(loop)).max() == pytest.approx(report["spectral_radius"])
     assert report["spectral_radius"] < 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gamma", [("--gamma", 4.6), ()], ids=["given", "found"])
+def test_a_game_gets_the_horizon_that_it_needs_and_its_file_the_sample_time(cli, gamma):
+    Path("plant.json").write_text(json.dumps({"A": 0.9, "B": 0.2, "Q": 1, "R": 1, "dt": 0.1}))
+    options = "--G", 1, *gamma, "--method", "two-point", "--steps", 2000, "--out", "gain.npz", "--json"
+    report = cli("solve", "plant.json", *options)
+    B, R = np.array([[0.2, 1]]), np.diag([1, -(report["gamma"] ** 2)])
+    P = scipy.linalg.solve_discrete_are([[0.9]], B, [[1]], R)
+    np.testing.assert_allclose(report["K"], np.linalg.solve(R + B.T @ P @ B, 0.9 * B.T @ P)[:1], rtol=0.01)
+    assert report["worst_case_gain"] < report["gamma"]
+    assert json.loads(str(np.load("gain.npz")["about"]))["notes"]["dt"] == 0.1
+
+
+@pytest.mark.slow
+def test_an_order_serves_a_plant_with_more_states_than_a_fitted_cost_allows(cli):
+    first = np.eye(1, 110)
+    np.savez("plant.npz", A=0.5 * np.eye(110), B=first.T, C=first, Q=first.T @ first, R=1, dt=1)
+    assert cli("solve", "plant.npz", "--outputs", "--method", "identify", "--order", 1, "--json")["ok"]

@@ -98,3 +98,10 @@ def test_damage_is_named(tmp_path, name, value, complaint):
     np.savez(path, **{key: array for key, array in arrays.items() if array is not None})
     with pytest.raises(ValueError, match=f"damaged.*{complaint}"):
         rhpg.load_result(path)
+
+
+@suffixes
+def test_flags_come_back_as_flags(tmp_path, suffix):
+    rhpg.save_result(lqg_result(), tmp_path / f"result{suffix}")
+    result = rhpg.load_result(tmp_path / f"result{suffix}")
+    assert result.stabilizes.dtype == result.kernel.dtype == bool

@@ -13,9 +13,14 @@ from rhpg_jax._cli.printing import tell, warn
 from rhpg_jax._controllers.labels import Labels
 from rhpg_jax._core import checks
 from rhpg_jax._core.progress import is_watched
+from rhpg_jax._core.types import Numbers
 from rhpg_jax._files.formats import strict_json
+from rhpg_jax._lti.game import saddle_point, stack
 from rhpg_jax._lti.host import optimum, sufficient_horizon
+from rhpg_jax._lti.model import Model
 from rhpg_jax._plotting import save_figure
+from rhpg_jax._problems.wrappers.least_gamma import MARGIN, least_gamma
+from rhpg_jax._problems.wrappers.output_feedback import OutputFeedback
 from rhpg_jax._problems.wrappers.worst_case import WorstCase
 from rhpg_jax._protocols.method import Method
 from rhpg_jax._protocols.result import Result
@@ -42,7 +47,7 @@ def run(arguments: argparse.Namespace) -> int:
     print(strict_json(finished.report()) if arguments.json else finished.describe())
     for doubt in finished.warnings:
         warn(doubt)
-    notes = {"plant": task.plant.name, "method": arguments.method, "seed": seed}
+    notes = {"plant": task.plant.name, "method": arguments.method, "seed": seed, "dt": task.plant.sample_time}
     delivery.write_controller(result, arguments, notes, Labels(dt=task.plant.sample_time))
     if arguments.plot:
         save_figure(plot_run(task.plant.name, task.problem, result), arguments.plot, overwrite=arguments.overwrite)
@@ -53,20 +58,41 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _learn(task: Task, method: Method, seed: int, arguments: argparse.Namespace) -> Result:
     plant, horizon, takes_steps = task.plant.problem, arguments.horizon, arguments.method in _DEFAULT_STEPS
-    plan = method._plan(plant._description, 1 if takes_steps else horizon)
+    # With outputs, the method is planned for another problem than the plant, and only `solve` knows its size.
+    is_plannable = not isinstance(task.problem, OutputFeedback) and arguments.order is None
+    plan = method._plan(plant._description, 1 if takes_steps else horizon) if is_plannable else None
     if horizon is None and takes_steps:
-        allowed = _HORIZON_ERROR * np.linalg.norm(optimum(plant._model)[0]) + 1e-9
-        horizon = sufficient_horizon(plant._model, plant.terminal, float(allowed))
+        horizon = _sufficient_horizon(task)
     history = None
     if arguments.plot and arguments.order is None:
         history = _SNAPSHOTS if takes_steps or arguments.method == "identify" else 1
     # A program that reports its progress cannot be cached, so a short one keeps quiet.
-    work = (method._expected_queries(plan, horizon) or 0) * (plant.n + plant.m) ** 2
-    progress = is_watched() and work > _LONG_WORK
+    is_long = takes_steps or arguments.order is not None
+    if plan is not None:
+        is_long = (method._expected_queries(plan, horizon) or 0) * (plant.n + plant.m) ** 2 > _LONG_WORK
+    progress = is_watched() and is_long
     # Each operation on a JAX array would be compiled, so the key is made, and the result is read, with NumPy.
     key = jax.device_put(np.array([0, seed], np.uint32))  # the words of jax.random.key(seed)
     options = {"horizon": horizon, "history": history, "kernel": arguments.kernel, "progress": progress}
     return jax.device_get(solve(task.problem, method, key, **options))
+
+
+def _sufficient_horizon(task: Task) -> int:
+    """From the model. A game takes longer to settle than its plant does, above all near the least gamma."""
+    plant, problem = task.plant.problem, task.problem
+    model, K_star = plant._model, optimum(plant._model)[0]
+    if isinstance(problem, WorstCase):
+
+        def game_for(gamma: Numbers) -> Model:
+            return stack(plant._model, problem.G, np.asarray(gamma))
+
+        maximizers, gamma = problem.G.shape[1], problem.gamma
+        if gamma is None:
+            gamma = np.asarray(MARGIN * least_gamma(lambda trial: saddle_point(game_for(trial), maximizers) is None))
+        if (saddle := saddle_point(game_for(gamma), maximizers)) is not None:
+            model, K_star = game_for(gamma), saddle[0]
+    allowed = _HORIZON_ERROR * np.linalg.norm(K_star) + 1e-9
+    return sufficient_horizon(model, plant.terminal, float(allowed), K_star=K_star)
 
 
 def _method(arguments: argparse.Namespace) -> Method:
@@ -76,6 +102,8 @@ def _method(arguments: argparse.Namespace) -> Method:
         raise ValueError("--baseline needs --method one-point.")
     if arguments.order is not None and name != "identify":
         raise ValueError("--order needs --method identify.")
+    if arguments.order is not None and arguments.window is not None:
+        raise ValueError("--window cannot go with --order, whose Kalman filter takes the place of a window.")
     if name == "least-squares":
         from rhpg_jax._methods.least_squares.algorithm import LeastSquares
 

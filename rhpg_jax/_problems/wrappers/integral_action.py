@@ -23,7 +23,7 @@ class IntegralAction(Augmented):
     Args:
         problem: an `LQR`, a simulator, or an `OutputFeedback` around one, whose outputs must then show Cx.
         C: (k, n), with no more rows than there are inputs, and no zero at 1. Around an `OutputFeedback` it may
-            instead have a column for each output.
+            instead have a column for each output. If a sensor matrix is square, the columns are the states.
         weight: (k, k) or a number; it is to s what Q is to x.
         setpoint: a number or (k,), to learn with. Zero by default.
 

@@ -12,7 +12,8 @@ from rhpg_jax._core import checks
 from rhpg_jax._core.counter import Counter
 from rhpg_jax._core.pytree import frozen, is_traced
 from rhpg_jax._core.types import AnyArray, Numbers, PyTree
-from rhpg_jax._lti.game import saddle_point, saddle_solution, stack
+from rhpg_jax._lti.game import saddle_point, saddle_solution, stack, worst_cost
+from rhpg_jax._lti.host import in_float64
 from rhpg_jax._numerics.linalg import all_finite, dot, matmul
 from rhpg_jax._numerics.random_stream import RandomStream
 from rhpg_jax._problems.initial_states import example_key
@@ -27,6 +28,12 @@ from rhpg_jax._protocols.problem import Problem, Tail, TailSummary
 from rhpg_jax._protocols.result import History, Result
 from rhpg_jax._status import Status, first_fault
 from rhpg_jax._tracing.snapshot import in_current_precision
+
+_MISSES_GAMMA = (
+    "A run is also INACCURATE if its gain misses gamma, though another gain meets it: raise `horizon` if you gave one, "
+    "or the budget, or `gamma`."
+)
+_SEARCH_ENDED_TOO_LOW = "The search chose this gamma, which a longer `horizon` or a larger budget would have ruled out."
 
 
 @frozen
@@ -133,7 +140,7 @@ class WorstCase(Problem):
         unmet = self._is_known_to_be_unmet()
         if is_traced(unmet) or unmet:
             result = result._with(status=jnp.where(unmet, np.int32(Status.GAMMA_TOO_SMALL), result.status))
-        return self._split(result)
+        return self._checked_against_gamma(self._split(result))
 
     def _solve_near_least_gamma(self, learn: Callable[[Problem], Result], open_horizon: bool) -> Result:
         """The search goes by the method's verdicts alone. All runs share one gamma, and one compiled program."""
@@ -145,6 +152,8 @@ class WorstCase(Problem):
 
         chosen = self._with(gamma=np.asarray(MARGIN * least_gamma(is_too_small)))
         result = chosen._solve(learn, traced=False, open_horizon=open_horizon)
+        if (np.asarray(result.status) == Status.GAMMA_TOO_SMALL).any():
+            result = result._with(_note=_SEARCH_ENDED_TOO_LOW)
         return result._with(
             _queries=Counter.of(result.queries + sum(trial.queries for trial in trials)),
             simulated_steps=result.simulated_steps + sum(trial.simulated_steps for trial in trials),
@@ -160,6 +169,17 @@ class WorstCase(Problem):
         game = stack(*jax.tree.map(lambda leaf: jnp.asarray(leaf, self.dtype), (model, self.G, gamma)))
         status = saddle_solution(jax.lax.stop_gradient(game), maximizers)[1]
         return (status == Status.GAMMA_TOO_SMALL.value) & (self._fault() == 0)
+
+    def _checked_against_gamma(self, result: Result) -> Result:
+        """An LQR can also tell whether this very gain meets gamma, which one that is only roughly right may not."""
+        if not isinstance(self._plant, LQR) or is_traced((self, result)):
+            return result
+        game = stack(in_float64(self._plant._model), np.asarray(self.G, float), np.asarray(self._given_gamma, float))
+        status, gains = np.array(result.status), np.asarray(result.K, float)
+        missed = [run for run in np.ndindex(status.shape) if status[run] == 0 and worst_cost(game, gains[run]) is None]
+        for run in missed:
+            status[run] = Status.INACCURATE
+        return result._with(status=jnp.asarray(status), _note=_MISSES_GAMMA) if missed else result
 
     def _split(self, result: Result) -> Result:
         """The controller's rows of the stacked gains, and the disturbance's apart."""

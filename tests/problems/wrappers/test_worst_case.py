@@ -164,3 +164,12 @@ def test_the_recipe_for_a_family_of_pendulums():
 
     best = scipy.optimize.minimize(mean_cost, [40, 10], method="Nelder-Mead", options={"xatol": 0.1, "fatol": 0.01})
     assert mean_cost(results["randomised"].K) < 1.05 * best.fun
+
+
+def test_a_gain_that_misses_a_gamma_that_can_be_met_is_not_ok():
+    problem = rhpg.WorstCase(rhpg.LQR(0.9, 0.2, 1, 1), G=1, gamma=4.6)
+    result = rhpg.solve(problem, rhpg.LeastSquares(), KEY, horizon=14)
+    K = result.K.item()
+    assert np.hypot(1, K) / (1 - (0.9 - 0.2 * K)) > 4.6  # the loop's gain at frequency zero
+    assert result.status == Status.INACCURATE
+    assert "raise `horizon`" in result.message

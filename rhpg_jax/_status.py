@@ -61,7 +61,7 @@ _MESSAGES = {
     Status.OK: "The gain stabilises the plant.",
     Status.DIVERGED: (
         "The gain overflowed. Use smaller steps, or leave out `optimizer`, `step_scale`, `sigma` and `radius`, so "
-        "that the steps are set from the measured cost."
+        "that the steps are set from the measured cost. If `estimate` is your own, check its sign."
     ),
     Status.NON_FINITE_COST: (
         "A query returned NaN or overflowed, and the run froze. Check the simulator, or keep it in its valid range: "
@@ -85,8 +85,8 @@ _MESSAGES = {
     ),
     Status.NOT_QUADRATIC: (
         "The costs are too far from a quadratic in the state and the input: the plant is nonlinear or saturates, or "
-        "its cost is of another shape. Use smaller initial states or a smaller `sigma`, and a quadratic cost; or "
-        "accept a larger `tolerance`."
+        "its cost is of another shape, or changes with time. Use smaller initial states or a smaller `sigma`, and a "
+        "quadratic cost with no discount; or accept a larger `tolerance`."
     ),
     Status.TOO_NOISY: (
         "The error bar of the gain is above `tolerance`. Give LeastSquares more `queries`, shorten a fixed `horizon`, "
@@ -171,7 +171,8 @@ _MESSAGES = {
     ),
     Status.RANDOM_PLANT: (
         "The plant's own gains vary at random, and the gain for the mean plant is unstable in the mean square. Use "
-        "LeastSquares with a budget of `queries`, which minimises the expected cost."
+        "LeastSquares with a budget of `queries`, which minimises the expected cost. An input that the plant clips "
+        "looks the same, and needs smaller initial states."
     ),
     Status.ZERO_AT_ONE: (
         "The plant has a zero at 1: no steady input moves the tracked output, so its summed error cannot be brought "

@@ -4,8 +4,9 @@ A run that is OK is *unstable* if its loop with the true lags and delays is. It 
 than three times over. For a gain, that is the error from the optimum of the plant without its fault, over the method's
 horizon if it has one. For `Identify(order="auto")`, it is the cost above that of the true LQG controller.
 
-`PolicyGradient` and `DiscountAnnealing` promise the gain with the least observed cost, which under noise is another. So
-they are judged by that gain, and the last column counts the further runs that the first measure would call off.
+`PolicyGradient` and `DiscountAnnealing` minimise the observed cost of an episode, whose optimum is another under sensor
+noise or a lasting disturbance. So they are judged by the best gain for a whole episode, and the last column counts the
+further runs that the first measure would call off.
 """
 
 import collections
@@ -20,7 +21,7 @@ import scipy.optimize
 
 import rhpg_jax as rhpg
 from benchmarks.hidden_states import NoisyPlant
-from benchmarks.trust.faults import FAULTS, FaultyPlant, random_plant
+from benchmarks.trust.faults import FAULTS, MAX_STEPS, FaultyPlant, random_plant
 from rhpg_jax._cli.tables import table
 from rhpg_jax._protocols.method import Method
 
@@ -85,14 +86,19 @@ def as_noisy_plant(plant: FaultyPlant) -> NoisyPlant:
 
 
 def best_static_gain(truth: NoisyPlant, start: np.ndarray) -> np.ndarray:
-    """The gain on the measured outputs with the least steady cost, sought from `start`. NaN if that is unstable."""
+    """The gain on the measured outputs with the least expected cost of a whole episode, sought from `start`."""
+    A, B, C, G, sensor_noise, Q, R = truth
 
     def cost(gain: np.ndarray) -> float:
-        return float(np.log(truth.cost((np.zeros((0, 0)), np.zeros((0, 2)), np.zeros((1, 0)), -gain[None]))))
+        K = gain[None]
+        loop, weight = A - B @ K @ C, Q + C.T @ K.T @ R @ K @ C
+        noise = G @ G.T + sensor_noise**2 * B @ K @ K.T @ B.T
+        covariance, total = C.T @ C, MAX_STEPS * sensor_noise**2 * np.trace(K.T @ R @ K)
+        for _ in range(MAX_STEPS):
+            covariance, total = loop @ covariance @ loop.T + noise, total + np.sum(weight * covariance)
+        return float(np.log(total))
 
-    if not np.isfinite(cost(start[0])):
-        return np.full_like(start, np.nan)
-    return scipy.optimize.minimize(cost, start[0], method="Nelder-Mead").x[None]
+    return scipy.optimize.minimize(cost, start[0], method="Nelder-Mead", options={"fatol": 1e-9}).x[None]
 
 
 def attempt(name: str, fault: str, seed: int) -> Outcome:

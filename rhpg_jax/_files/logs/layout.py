@@ -235,7 +235,7 @@ def _refuse_split_numbers(rows: list[Row]) -> None:
     if any("." in cell or "," in cell for row in rows for cell in row.cells):
         return
     for column in range(1, max(len(row.cells) for row in rows)):
-        pairs = [(row.line, *map(str.strip, row.cells[column - 1 : column + 1])) for row in rows if row.cells[column:]]
+        pairs = [(line, cells[column - 1].strip(), cells[column].strip()) for line, cells in rows if cells[column:]]
         if not all(decimals.isdigit() for _, _, decimals in pairs):
             continue
         is_tenths = {decimals for _, _, decimals in pairs} == set(string.digits)

@@ -76,6 +76,7 @@ def estimate(
         noisy=jnp.array(problem.noisy),
         usable_share=counts.usable_steps / counts.steps,
         steps_per_regressor=steps_per_regressor,
+        starts_vary=(data.scatter_of_starts() != 0).any(),
         dynamics_determined=dynamics.determined,
         cost_determined=cost.determined,
         cost_has_no_minimum=cost.has_no_minimum,

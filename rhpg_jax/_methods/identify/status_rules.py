@@ -15,6 +15,7 @@ class Evidence(NamedTuple):
     noisy: Array  # as the problem declares
     usable_share: Array  # of all steps
     steps_per_regressor: Array  # in the fit of the dynamics
+    starts_vary: Array  # in any direction
     dynamics_determined: Array
     cost_determined: Array
     cost_has_no_minimum: Array
@@ -72,6 +73,11 @@ def cost_has_no_minimum(evidence: Evidence) -> Array:
     return is_determined(evidence) & is_inaccurate(evidence) & evidence.cost_has_no_minimum
 
 
+def one_start_gave_no_scale(evidence: Evidence) -> Array:
+    """The inputs and the allowed range are scaled by the first states' scatter, and are then both far too small."""
+    return ~evidence.starts_vary & (cost_has_no_minimum(evidence) | episodes_ended_early(evidence))
+
+
 def riccati_equation_failed(evidence: Evidence) -> Array:
     """Under noise, a fit without an optimum says little about the plant, unless it is a game without a saddle."""
     has_no_saddle = evidence.riccati_status == Status.GAMMA_TOO_SMALL.value
@@ -111,6 +117,7 @@ def a_mode_is_on_the_unit_circle(evidence: Evidence) -> Array:
 RULES: tuple[tuple[Callable[[Evidence], Array], Status | None], ...] = (
     (shows_a_hidden_state, Status.HIDDEN_STATE),
     (plant_is_random, Status.RANDOM_PLANT),
+    (one_start_gave_no_scale, Status.DEGENERATE_X0),
     (cost_has_no_minimum, Status.NOT_CONVEX),  # it gives no gain, so an unstable plant also leaves its range
     (episodes_ended_early, Status.ENDED_EARLY),
     (states_stay_in_a_subspace, Status.DEGENERATE_X0),

@@ -213,7 +213,7 @@ class GradientMethod(Method[GradientPlan, _Memory, _State]):
 
     def _check_fit(self, problem: Description, horizon: int | None, measures_scales: bool) -> None:
         if horizon is None:
-            raise ValueError(f"{type(self).__name__} needs horizon=; only LeastSquares can choose its own.")
+            raise ValueError(f"{type(self).__name__} needs horizon=. LeastSquares and Identify do not.")
         if self.steps.shape not in [(), (horizon,)]:
             raise ValueError(f"steps has shape {self.steps.shape}, but it must be a number or {(horizon,)}.")
         if problem.maximizers and not problem.linear:

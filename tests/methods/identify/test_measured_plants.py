@@ -102,3 +102,31 @@ def test_an_input_range_off_zero_with_a_known_cost():
     result = rhpg.solve(environments.heater()[0], rhpg.Identify(cost=lambda x, u: cost(x, u - 40)), KEY)
     assert result.ok
     np.testing.assert_allclose([result.K[0, 0], result.feedforward[0]], [0.39928, 40], rtol=1e-4)
+
+
+def python_plant(discount=1.0, noise=0.0, x0=None):
+    A, B = np.array([[1.02, 0.1], [-0.05, 0.95]]), np.array([[0], [0.2]])
+
+    def episode(policy, steps, seed):
+        rng = np.random.default_rng(seed)
+        x, costs = rng.normal(size=2) if x0 is None else np.array(x0), []
+        for t in range(steps):
+            u = policy(x)
+            costs.append(discount**t * (4 * x @ x + u @ u))
+            x = A @ x + B @ u + noise * rng.normal(size=2)
+        return costs
+
+    return rhpg.PythonSimulator(episode, states=2, inputs=1, max_steps=200, noisy=noise > 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [0, 0.05])
+@pytest.mark.parametrize("method", [rhpg.Identify(), rhpg.Identify(10_000, order=2)], ids=["state", "order"])
+def test_a_discounted_cost_is_named(method, noise):
+    assert rhpg.solve(python_plant(0.95, noise), method, KEY).status == rhpg.Status.NOT_QUADRATIC
+    assert rhpg.solve(python_plant(1, noise), method, KEY).ok
+
+
+@pytest.mark.slow
+def test_a_failure_from_one_fixed_start_is_blamed_on_it():
+    assert rhpg.solve(python_plant(noise=0.05, x0=[1.0, 0]), rhpg.Identify(), KEY).status == rhpg.Status.DEGENERATE_X0

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from rhpg_jax._core.pytree import select
@@ -27,7 +28,10 @@ class Batch(NamedTuple):
 
 
 class Data(NamedTuple):
-    """Unless the plant is known to be linear, the tables hold higher-order terms too: z |z|^2, and |z|^4."""
+    """Unless the plant is known to be linear, the tables hold higher-order terms too: z |z|^2, and |z|^4.
+
+    A cost in plain Python may also change along an episode, as under a discount. The term t |z|^2 shows that.
+    """
 
     centre: Array  # (n,) of the states in z
     starts: Array  # (3, n) the sums of 1, x0 and x0^2, about the centre
@@ -44,7 +48,7 @@ class Data(NamedTuple):
     def empty(cls, plan: IdentifyPlan, centre: Array) -> "Data":
         problem, may_be_nonlinear = plan.problem, not plan.problem.linear
         dynamics = plan.regressors + may_be_nonlinear * (plan.states + problem.m) + plan.states
-        costs = plan.cost_terms + may_be_nonlinear + 1
+        costs = plan.cost_terms + may_be_nonlinear + problem.on_host + 1
         lagged = plan.regressors + plan.input_lags * problem.m + plan.states
         return cls(
             centre,
@@ -60,6 +64,7 @@ class Data(NamedTuple):
     def add(self, plan: IdentifyPlan, experiment: Experiment, batch: Batch) -> "Data":
         steps = _about(self.centre, plan, batch)
         size = experiment.squared_size(steps.z)
+        misfits = _terms_beyond_a_quadratic(plan, size)
         dynamics, costs, totals, moments = self.dynamics, self.costs, self.totals, self.moments
 
         in_one_list = functools.partial(_in_one_list, plan, steps.usable)
@@ -68,11 +73,11 @@ class Data(NamedTuple):
         dynamics = dynamics.add(weights * _dynamics_rows(plan, rows, sizes, experiment.focus), rows.usable)
         if costs is not None:
             told = rows.usable & jnp.isfinite(rows.costs)
-            costs = _add_if_any(costs, lambda: weights * _cost_rows(plan, rows, sizes), told)
+            costs = _add_if_any(costs, lambda: weights * _cost_rows(rows, in_one_list(misfits)), told)
         if totals is not None:
             whole = (batch.usable.sum(axis=1, dtype=jnp.int32) == batch.played.steps) & batch.usable[:, 0]
             only_total = whole & jnp.isnan(steps.costs[:, 0])
-            totals = _add_if_any(totals, lambda: _total_rows(plan, steps, size, batch.played), only_total)
+            totals = _add_if_any(totals, lambda: _total_rows(steps, misfits, batch.played), only_total)
         if moments is not None:
             predicted = predict(plan, experiment, self.centre, steps)
             moments = moments.add(plan, steps, predicted, experiment, batch.first)
@@ -159,17 +164,22 @@ def _dynamics_rows(plan: IdentifyPlan, rows: Steps, sizes: Array, focus: Array) 
     return jnp.hstack([rows.z, *cubic, rows.next_states])
 
 
-def _cost_rows(plan: IdentifyPlan, rows: Steps, sizes: Array) -> Array:
-    quartic = [] if plan.problem.linear else [sizes[:, None] ** 2]
-    return jnp.hstack([products(rows.z), *quartic, rows.costs[:, None]])
+def _terms_beyond_a_quadratic(plan: IdentifyPlan, size: Array) -> Array:
+    """(episodes, T, 0 to 2) from the squared sizes (episodes, T) of the steps."""
+    time = jnp.arange(size.shape[1], dtype=size.dtype)[None]
+    wanted = np.flatnonzero([not plan.problem.linear, plan.problem.on_host])
+    return jnp.stack([size**2, time * size], axis=2)[..., wanted]
 
 
-def _total_rows(plan: IdentifyPlan, steps: Steps, size: Array, played: Recording) -> Array:
-    z, size = jnp.where(steps.usable[..., None], steps.z, 0), jnp.where(steps.usable, size, 0)
+def _cost_rows(rows: Steps, misfits: Array) -> Array:
+    return jnp.hstack([products(rows.z), misfits, rows.costs[:, None]])
+
+
+def _total_rows(steps: Steps, misfits: Array, played: Recording) -> Array:
+    z, misfits = (jnp.where(steps.usable[..., None], part, 0) for part in (steps.z, misfits))
     last = jnp.take_along_axis(z, jnp.maximum(played.steps - 1, 0)[:, None, None], axis=1)[:, 0]
     summed = upper_triangle(jnp.einsum("eti,etj->eij", z, z))
-    quartic = [] if plan.problem.linear else [(size**2).sum(axis=1, keepdims=True)]
-    return jnp.hstack([products(last), summed, *quartic, played.total[:, None]])
+    return jnp.hstack([products(last), summed, misfits.sum(axis=1), played.total[:, None]])
 
 
 def _add_if_any(table: Table, rows: Callable[[], Array], valid: Array) -> Table:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rhpg_jax._identification.varx import compress
+from rhpg_jax._methods.common import tolerances
 from rhpg_jax._methods.identify.hidden_states.episodes import Episode
 from rhpg_jax._methods.identify.hidden_states.tuning import TUNING
 from rhpg_jax._methods.identify.quadratic import products, weight
@@ -27,6 +28,7 @@ class CostFit(NamedTuple):
     is_concave: bool  # whether the fit explains most of the costs, and has more negative curvature than positive
     residuals: list[np.ndarray]  # of each episode's steps; empty where only totals were told
     spread: float  # the standard deviation of the costs
+    fades: bool  # along an episode, as under a discount
 
 
 def fit_cost(episodes: list[Episode], predicted: list[Predicted]) -> CostFit:
@@ -53,7 +55,27 @@ def fit_cost(episodes: list[Episode], predicted: list[Predicted]) -> CostFit:
     spread = float(np.nanstd(np.concatenate(costs)))
     explains_most = not residuals or np.concatenate(residuals).std() < spread / 2
     is_concave = bool(explains_most) and _is_mainly_concave(quadratic[:size, :size])
-    return CostFit(whitened.T @ convex @ whitened, is_concave, residuals, spread)
+    return CostFit(whitened.T @ convex @ whitened, is_concave, residuals, spread, _fades(costs, residuals))
+
+
+def _fades(costs: list[np.ndarray], residuals: list[np.ndarray]) -> bool:
+    """Whether the costs rise with their fit clearly less after the first quarter of an episode than before."""
+    if not residuals:
+        return False
+    pairs = [np.column_stack([cost - residual, cost]) for cost, residual in zip(costs, residuals, strict=True)]
+    quarter = max(map(len, pairs)) // 4
+    early, early_error = _slope([pair[:quarter] for pair in pairs])
+    late, late_error = _slope([pair[quarter:] for pair in pairs])
+    expected = np.fmax(1, early - tolerances.CHANCE_ERRORS * early_error)  # over all steps the slope is 1
+    return bool(late + tolerances.CHANCE_ERRORS * late_error < TUNING.faded_cost * expected)
+
+
+def _slope(pairs: list[np.ndarray]) -> tuple[float, float]:
+    """Of the second column on the first, in tables (T, 2); and its standard error, for tables that are independent."""
+    mean = np.vstack(pairs).mean(axis=0)
+    squares, overlaps = np.transpose([(pair - mean).T @ (pair - mean)[:, 0] for pair in pairs])
+    slope = overlaps.sum() / squares.sum()
+    return slope, np.linalg.norm(overlaps - slope * squares) / squares.sum()
 
 
 def tells_only_totals(episodes: list[Episode]) -> bool:

@@ -26,6 +26,7 @@ class Evidence(NamedTuple):
     strayed: float  # the share of the validation's episodes that left the range
     ended_early: float  # the share that the plant ended
     is_concave: bool = False  # the fitted cost has no minimum
+    cost_fades: bool = False
     has_optimum: bool = True  # the model has an LQG controller
     unexplained_cost_grows: bool = False
     stable_share: float = 0.0  # of the plausible models
@@ -60,6 +61,7 @@ def judge(
         excess = excess_costs(fitted, models[: TUNING.compared_models], law, integral, sigma, plan.problem.noisy)
         evidence = evidence._replace(
             is_concave=fitted.cost.is_concave,
+            cost_fades=fitted.cost.fades,
             has_optimum=bool(excess),
             unexplained_cost_grows=has_unseen_growth(fitted.cost, episodes),
             stable_share=float(np.mean([is_stable(close_loop(model, law)) for model in models])),
@@ -71,6 +73,8 @@ def judge(
 
 def status_of(evidence: Evidence, tolerance: float) -> Status:
     """Causes come before their symptoms."""
+    if evidence.cost_fades:
+        return Status.NOT_QUADRATIC
     if evidence.unexplained_cost_grows:
         return Status.HIDDEN_MODE
     if evidence.is_concave:

@@ -119,6 +119,8 @@ class Tuning:
     compared_models: int = 15
     # Random inputs of this share of sigma keep that comparison defined for a plant that nothing else disturbs.
     comparison_sigma: float = 1e-3
+    # A cost is taken to be discounted if it falls to this share of itself. A slower discount hardly moves the gain.
+    faded_cost: float = 0.8
     # An unseen mode is unstable if the cost that the model leaves unexplained grows by this factor along an episode ...
     unexplained_growth: float = 2.0
     # ... to more than this share of the cost's spread.

@@ -60,6 +60,7 @@ GOOD = Evidence(strayed=0, ended_early=0, stable_share=1, excess_cost=0.01)
         ({"is_concave": True}, Status.NOT_CONVEX),
         ({"has_optimum": False, "excess_cost": np.inf}, Status.NOT_STABILIZABLE),
         ({"unexplained_cost_grows": True}, Status.HIDDEN_MODE),
+        ({"unexplained_cost_grows": True, "cost_fades": True}, Status.NOT_QUADRATIC),
     ],
 )
 def test_each_status_rule(change, status):

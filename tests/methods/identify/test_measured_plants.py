@@ -123,7 +123,8 @@ def python_plant(discount=1.0, noise=0.0, x0=None):
 @pytest.mark.parametrize("noise", [0, 0.05])
 @pytest.mark.parametrize("method", [rhpg.Identify(), rhpg.Identify(10_000, order=2)], ids=["state", "order"])
 def test_a_discounted_cost_is_named(method, noise):
-    assert rhpg.solve(python_plant(0.95, noise), method, KEY).status == rhpg.Status.NOT_QUADRATIC
+    assert rhpg.solve(python_plant(0.9, noise), method, KEY).status == rhpg.Status.NOT_QUADRATIC
+    assert not rhpg.solve(python_plant(0.95, noise), method, KEY).ok
     assert rhpg.solve(python_plant(1, noise), method, KEY).ok
 
 

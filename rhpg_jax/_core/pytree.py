@@ -24,7 +24,7 @@ class Pytree:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten_with_keys, cls._unflatten, cls._flatten)
 
     def _set(self, **attributes: object) -> None:
         for name, value in attributes.items():
@@ -43,7 +43,11 @@ class Pytree:
         declared = (*self._static, *(field.name for field in fields if field.metadata.get("static")))
         static = {name: value for name, value in attributes.items() if name in declared or _is_static(value)}
         names = tuple(name for name in attributes if name not in static)
-        return [(jax.tree_util.GetAttrKey(name), attributes[name]) for name in names], (names, tuple(static.items()))
+        return [attributes[name] for name in names], (names, tuple(static.items()))
+
+    def _flatten_with_keys(self) -> tuple[list[Any], Any]:
+        children, structure = self._flatten()
+        return list(zip(map(jax.tree_util.GetAttrKey, structure[0]), children, strict=True)), structure
 
     @classmethod
     def _unflatten(cls, structure: Any, leaves: Any) -> Self:

@@ -110,6 +110,7 @@ def noise_was_not_declared(evidence: Evidence) -> Array:
 
 
 def a_mode_is_on_the_unit_circle(evidence: Evidence) -> Array:
+    """A slight discount cured the equation. Rounding decides which fault it had without one, so that is not told."""
     return evidence.undiscounted_status != 0
 
 
@@ -129,7 +130,7 @@ RULES: tuple[tuple[Callable[[Evidence], Array], Status | None], ...] = (
     (a_faint_hidden_state_spoils_the_fit, Status.HIDDEN_STATE),
     (noise_was_not_declared, Status.UNEXPECTED_NOISE),
     (is_inaccurate, Status.INACCURATE),
-    (a_mode_is_on_the_unit_circle, None),
+    (a_mode_is_on_the_unit_circle, Status.NO_STABILIZING_SOLUTION),
 )
 
 

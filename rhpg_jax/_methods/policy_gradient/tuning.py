@@ -3,6 +3,8 @@
 Changes of the gain are counted in units: a move of one unit adds about half of the cost. See `scales.Scales`.
 """
 
+from rhpg_jax._methods.common import tolerances
+
 # Measurements.
 
 # Each cost is a mean over this many episodes. That finds a scale within a factor of about 2, which descent forgives.
@@ -73,7 +75,7 @@ BATCHES_AT_LIMIT = 4
 NOISE_FREE_BIAS_SHARE = 0.5
 # This many standard errors of a bias are put down to chance. Every review tests every entry, and a false alarm makes
 # the rollouts longer and so noisier for good, which brings on the next.
-BIAS_ERRORS = 3.5
+BIAS_ERRORS = tolerances.CHANCE_ERRORS
 # At the longest rollout nothing is lengthened, and a missed bias is the worse fault.
 BIAS_ERRORS_AT_LIMIT = 2.0
 # Without noise, the scatter of a bias is in proportion to the bias.

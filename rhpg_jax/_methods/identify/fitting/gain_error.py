@@ -35,7 +35,7 @@ class GainError(NamedTuple):
 
 
 def gain_error(plan: IdentifyPlan, design: Design, dynamics: Fit, cost: Cost) -> GainError:
-    (from_dynamics, cubic, bias), (from_cost, quartic, convexity) = _variances(
+    (from_dynamics, cubic, bias), (from_cost, misfit, convexity) = _variances(
         plan,
         design,
         (design.dynamics, cost.W),
@@ -43,7 +43,7 @@ def gain_error(plan: IdentifyPlan, design: Design, dynamics: Fit, cost: Cost) ->
         [cost.chance, cost.higher_order, cost.correction],
     )
     bias += _squared_bias(from_dynamics, cubic, terms=plan.states + plan.problem.m, regressors=plan.regressors)
-    bias += _squared_bias(from_cost, quartic, terms=1 + plan.problem.on_host, regressors=plan.cost_terms)
+    bias += _squared_bias(from_cost, misfit, terms=1 + plan.problem.on_host, regressors=plan.cost_terms)
     return GainError(*map(jnp.sqrt, (from_dynamics, from_cost, bias, convexity)))
 
 
